@@ -1,0 +1,1 @@
+"""Exact Pólya-Gamma Gibbs sampling for logistic-type PyMC models."""

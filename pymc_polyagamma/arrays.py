@@ -1,0 +1,24 @@
+"""Names for the arrays that the package passes around."""
+
+import math
+from typing import TypeAlias
+
+import numpy as np
+
+Vector: TypeAlias = np.ndarray[tuple[int], np.dtype[np.float64]]
+Matrix: TypeAlias = np.ndarray[tuple[int, int], np.dtype[np.float64]]
+Tiles: TypeAlias = np.ndarray[tuple[int, int, int], np.dtype[np.float64]]
+Indices: TypeAlias = np.ndarray[tuple[int], np.dtype[np.int64]]
+# Unsigned, so that numba emits no test for a negative index; short, to save memory traffic.
+Slots: TypeAlias = np.ndarray[tuple[int], np.dtype[np.uint32]]
+Words: TypeAlias = np.ndarray[tuple[int], np.dtype[np.uint64]]
+
+_CACHE_LINE = 64
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """Return zeros that start on a cache line and share none with another array."""
+    size = math.prod(shape)
+    padded = np.zeros(size + 2 * _CACHE_LINE // 8)
+    start = -padded.ctypes.data % _CACHE_LINE // 8
+    return padded[start : start + size].reshape(shape)
