@@ -5,6 +5,7 @@ another struct takes one word; an array takes one for its data and one for each 
 """
 
 import functools
+import pkgutil
 import typing
 from typing import Any
 
@@ -24,8 +25,12 @@ class StructType(types.Type):
     """A pointer to an instance of `cls`, or of a subclass."""
 
     def __init__(self, cls: Any) -> None:
-        self.cls = cls
-        super().__init__(f"{cls.__module__}.{cls.__qualname__}")
+        super().__init__(f"{cls.__module__}:{cls.__qualname__}")
+
+    @property
+    def cls(self) -> Any:
+        # Only the name is kept, because the cache on disk pickles this type.
+        return pkgutil.resolve_name(self.name)
 
     def can_convert_to(self, context: Any, other: Any) -> Any:
         if isinstance(other, StructType) and issubclass(self.cls, other.cls):
