@@ -1,0 +1,119 @@
+"""The random stream of compiled code: words, uniforms and normals.
+
+A stream is one array that holds several SFC64 generators (Doty-Humphrey's, as in NumPy): one for
+single draws, then `LANES` side by side, which vector instructions advance together.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_polyagamma.arrays import Vector, Words, aligned_zeros
+from pymc_polyagamma.compiled.jit import inlined, routine
+
+LANES = 64
+# Where each of the lanes' four state words begins. The single generator has the first cache line.
+_A, _B, _C, _COUNT, _SIZE = (8 + word * LANES for word in range(5))
+
+# SplitMix64's increment and multipliers (Steele, Lea and Flood 2014; Stafford's variant 13).
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_MIX_FIRST = np.uint64(0xBF58476D1CE4E5B9)
+_MIX_SECOND = np.uint64(0x94D049BB133111EB)
+
+# The base of the 256-layer normal ziggurat ends here (Marsaglia and Tsang 2000).
+_TAIL = 3.6541528853610088
+
+
+def _normal_ziggurat() -> tuple[Vector, Vector]:
+    """Return the half-widths and floors of 256 layers of equal area that cover exp(−x²/2)."""
+    floors = [0.0, math.exp(-(_TAIL**2) / 2)]
+    area = _TAIL * floors[1] + math.sqrt(math.pi / 2) * math.erfc(_TAIL / math.sqrt(2))
+    widths = [area / floors[1], _TAIL]
+    for _ in range(254):
+        floors.append(floors[-1] + area / widths[-1])
+        widths.append(math.sqrt(-2 * math.log(floors[-1])))
+    return np.array([*widths, 0.0]), np.array([*floors, 1.0])
+
+
+_WIDTHS, _FLOORS = _normal_ziggurat()
+
+
+def new_stream(rng: np.random.Generator) -> Words:
+    """Return a stream seeded from `rng`. A copy of the array is a copy of the stream."""
+    stream = aligned_zeros(_SIZE).view(np.uint64)
+    stream[:] = rng.integers(2**64, size=_SIZE, dtype=np.uint64)
+    return stream
+
+
+@inlined
+def _mix(word: np.uint64) -> np.uint64:
+    word = (word ^ (word >> 30)) * _MIX_FIRST
+    word = (word ^ (word >> 27)) * _MIX_SECOND
+    return word ^ (word >> 31)
+
+
+@routine
+def seed_stream(stream: Words, key: int, counter: int) -> None:
+    """Overwrite `stream` with the one that belongs to this key and counter."""
+    # Two hashes with a round between them, so that no two pairs give shifted copies of one state.
+    first = _mix(np.uint64(key) + _GOLDEN)
+    second = _mix(first + np.uint64(counter) * _GOLDEN)
+    for index in range(len(stream)):
+        stream[index] = _mix(_mix(second + np.uint64(index) * _GOLDEN) ^ first)
+
+
+@inlined
+def _advance(stream: Words, a: int, b: int, c: int, count: int) -> np.uint64:
+    """Step the generator whose state lies at these four places, and return its word."""
+    old_b, old_c, old_count = stream[b], stream[c], stream[count]
+    word = stream[a] + old_b + old_count
+    stream[a] = old_b ^ (old_b >> 11)
+    stream[b] = old_c + (old_c << 3)
+    stream[c] = ((old_c << 24) | (old_c >> 40)) + word
+    stream[count] = old_count + np.uint64(1)
+    return word
+
+
+@inlined
+def next_word(stream: Words) -> np.uint64:
+    """Return 64 random bits."""
+    return _advance(stream, 0, 1, 2, 3)
+
+
+@inlined
+def lane_word(stream: Words, lane: int) -> np.uint64:
+    """Return 64 random bits from one lane. A loop over the lanes vectorises."""
+    return _advance(stream, _A + lane, _B + lane, _C + lane, _COUNT + lane)
+
+
+@inlined
+def uniform(stream: Words) -> float:
+    """Return a uniform deviate that is never 0 or 1."""
+    return (np.int64(next_word(stream) >> 12) + 0.5) * 2.0**-52
+
+
+@routine
+def normal(stream: Words) -> float:
+    """Return a standard normal deviate."""
+    while True:
+        word = np.int64(next_word(stream))
+        layer = word & 255
+        x = (word >> 11) * 2.0**-52 * _WIDTHS[layer]
+        if abs(x) < _WIDTHS[layer + 1]:
+            return x
+        if layer == 0:
+            break
+        height = _FLOORS[layer] + uniform(stream) * (_FLOORS[layer + 1] - _FLOORS[layer])
+        if height < math.exp(-0.5 * x * x):
+            return x
+    while True:  # The tail, by rejection from a Rayleigh tail (Marsaglia 1964).
+        far = math.sqrt(_TAIL * _TAIL - 2.0 * math.log(uniform(stream)))
+        if uniform(stream) * far < _TAIL:
+            return math.copysign(far, x)
+
+
+@routine
+def fill_normal(stream: Words, out: Vector) -> None:
+    """Fill `out` with standard normal deviates."""
+    for index in range(len(out)):
+        out[index] = normal(stream)
