@@ -1,0 +1,97 @@
+"""From draws of the value variables to the variables that the user sees."""
+
+import functools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
+
+from pymc_polyagamma.detect.evaluate import evaluate
+
+Draws = Mapping[str, np.ndarray]
+
+_BATCH_BYTES = 2**24
+
+
+class Outputs:
+    """The free variables on their own scale and the Deterministics, as `pm.sample` records them.
+
+    Compiling a PyTensor function takes longer than most runs, so NumPy evaluates the graph on many
+    draws at once. A graph that cannot be vectorised is compiled.
+    """
+
+    def __init__(self, model: pm.Model, var_names: Sequence[str] | None = None) -> None:
+        self.model = model
+        self.variables = _recorded(model, var_names)
+        self._derived = [variable for variable in self.variables if variable.owner]
+
+    def __call__(self, draws: Draws) -> dict[str, np.ndarray]:
+        """Map arrays of shape (draws, ...) by value variable to the same by recorded variable."""
+        values = dict(draws)
+        if self._derived:
+            batched = self._batched
+            arrays = self._in_batches(draws, *batched) if batched else self._one_by_one(draws)
+            values |= {v.name: array for v, array in zip(self._derived, arrays, strict=True)}
+        return {variable.name: values[variable.name] for variable in self.variables}
+
+    @functools.cached_property
+    def _batched(self) -> tuple[list[Variable], list[Variable]] | None:
+        """Return the graph's inputs and outputs with a leading axis of draws, if possible."""
+        graph = list(ancestors(self._derived))
+        if not all(isinstance(v.type, pt.TensorType) for v in graph if v.owner):
+            return None  # Random variables, sparse results, and `pm.dims`.
+        stacked = {
+            v: pt.tensor(v.name, dtype=v.dtype, shape=(None, *v.type.shape))
+            for v in set(self.model.value_vars).intersection(graph)
+        }
+        try:
+            return list(stacked.values()), vectorize_graph(self._derived, stacked)
+        except (NotImplementedError, TypeError, ValueError):
+            return None
+
+    def _in_batches(
+        self, draws: Draws, inputs: list[Variable], outputs: list[Variable]
+    ) -> list[np.ndarray]:
+        def at(variables: list[Variable], rows: slice) -> list[np.ndarray]:
+            return evaluate(variables, {v: draws[v.name][rows] for v in inputs})
+
+        # What one draw needs along the way tells how many fit in a batch.
+        steps = [v for v in ancestors(outputs) if v.owner and isinstance(v.type, pt.TensorType)]
+        first = dict(zip(steps, at(steps, slice(1)), strict=True))
+        batch = max(1, _BATCH_BYTES // max(1, sum(np.asarray(a).nbytes for a in first.values())))
+
+        count = len(next(iter(draws.values())))
+        results = []
+        for original, output in zip(self._derived, outputs, strict=True):
+            shape = np.shape(first[output])[output.ndim - original.ndim :]
+            results.append(np.empty((count, *shape), original.dtype))
+        for begin in range(0, count, batch):
+            rows = slice(begin, begin + batch)
+            for result, array in zip(results, at(outputs, rows), strict=True):
+                result[rows] = array
+        return results
+
+    def _one_by_one(self, draws: Draws) -> list[np.ndarray]:
+        count = len(next(iter(draws.values())))
+        points = ({name: array[i, ...] for name, array in draws.items()} for i in range(count))
+        return [np.stack(column) for column in zip(*map(self._function, points), strict=True)]
+
+    @functools.cached_property
+    def _function(self) -> pm.pytensorf.PointFunc:
+        inputs = self.model.value_vars
+        return self.model.compile_fn(self._derived, inputs=inputs, on_unused_input="ignore")
+
+
+def _recorded(model: pm.Model, var_names: Sequence[str] | None) -> list[Variable]:
+    if var_names is None:
+        return list(model.unobserved_value_vars)
+    wanted = [var_names] if isinstance(var_names, str) else list(var_names)
+    known = [variable.name for variable in model.unobserved_RVs]
+    unknown = [name for name in wanted if name not in known]
+    if unknown or not wanted:
+        raise ValueError(f"`var_names` must be some of {known}, but it has {unknown or 'none'}.")
+    return list(model.replace_rvs_by_values([v for v in model.unobserved_RVs if v.name in wanted]))

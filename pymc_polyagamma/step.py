@@ -1,0 +1,224 @@
+"""The step method for `pm.sample`."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+from pymc.initial_point import PointType
+from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.util import RandomGenerator, get_random_generator, get_value_vars_from_user_vars
+
+from pymc_polyagamma.assignment import claims
+from pymc_polyagamma.detect import Detection, detect
+from pymc_polyagamma.drivers.blas import one_blas_thread
+from pymc_polyagamma.drivers.starts import start_at, state_at, without_initval
+from pymc_polyagamma.propriety import check_propriety
+from pymc_polyagamma.transition.sampler import Sampler
+
+Boost = bool | Literal["auto"]
+
+# What a draw costs in `pm.sample` itself, in ns. It is a constant so that a seed repeats.
+_PYMC_OVERHEAD = 1e5
+_FIRST_REVIEW = 500
+
+
+class PolyaGammaGibbs(BlockedStep):
+    """Exact Gibbs sampling of the Gaussian coefficients of logistic-type likelihoods.
+
+    Each step draws the Pólya-Gamma variables, the coefficients as one block, and the scales that
+    shape that block. PyMC assigns other steps to any remaining variables.
+
+    Parameters
+    ----------
+    vars : list of random variables, optional
+        The variables to update. By default, all that qualify; `explain` lists them.
+    model : Model, optional
+        By default, the model of the enclosing ``with`` block.
+    boost : "auto" or bool
+        Whether to add exact moves that speed up mixing on rare events and separated data. "auto"
+        decides during tuning. False is the sampler of Polson, Scott and Windle (2013).
+    rng : seed or Generator, optional
+        For calling `step` by hand. `pm.sample` gives each chain its own.
+    initial_point, compile_kwargs, blocked
+        PyMC passes these to every step that it assigns.
+
+    Raises
+    ------
+    NotConjugateError
+        If no variable qualifies, if one in `vars` does not, or if the posterior is improper.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        with pm.Model():
+            beta = pm.Normal("beta", 0, 2.5, shape=X.shape[1])
+            pm.Bernoulli("y", logit_p=X @ beta, observed=y)
+            idata = pm.sample(step=PolyaGammaGibbs())
+    """
+
+    name = "polyagamma"
+    _state_class = StepMethodState
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        model: pm.Model | None = None,
+        boost: Boost = "auto",
+        rng: RandomGenerator = None,
+        initial_point: PointType | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        self._model = pm.modelcontext(model)
+        self._boost = boost
+        self._asked_for = None if vars is None else get_value_vars_from_user_vars(vars, self._model)
+        self.vars = list(self._build().updated)
+        self.set_rng(rng)
+
+    def _build(self) -> Detection:
+        """Do all the slow work now, so that forked workers inherit it."""
+        detection = detect(self._model, self._asked_for)
+        self._plan: _Plan | None = _Plan(self._model, detection, self._boost)
+        self._data = detection.data
+        self._asked_for = list(detection.updated)
+        sampler = self._plan.sampler
+        self.default_tune_steps = sampler.tuning_draws
+        stats: dict[str, Any] = dict.fromkeys(sampler.stat_names, (np.float64, []))
+        self.stats_dtypes_shapes = stats | {"warning": (SamplerWarning, None)}
+        self.stats_dtypes = [{name: dtype for name, (dtype, _) in self.stats_dtypes_shapes.items()}]
+        return detection
+
+    def _current_plan(self) -> "_Plan":
+        if self._plan is None or (self._data is not None and self._data.changed()):
+            self._build()
+        assert self._plan is not None
+        return self._plan
+
+    def set_rng(self, rng: RandomGenerator) -> None:
+        """Begin a new chain. This is PyMC 5's hook."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.tune = True
+        self._walk: _Walk | None = None
+        self._draws: int | None = None
+
+    def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:
+        """Begin a new chain. This is PyMC 6's hook."""
+        self.set_rng(rng)
+        self._draws = draws
+
+    def step(self, point: PointType) -> tuple[PointType, list[dict[str, Any]]]:
+        """Make one transition from `point`, and return the new point and its statistics."""
+        if self._walk is None:
+            self._walk = _Walk(self._current_plan(), point, self.rng, self._draws)
+        else:
+            self._walk.move_to(point)
+        return self._walk.advance(point, self.tune)
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool = False) -> Competence:
+        """Outbid NUTS for the variables that qualify, but only under `auto_assign`."""
+        return Competence.IDEAL if claims(var) else Competence.INCOMPATIBLE
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Any]:
+        return (lambda stats: {},)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The model and the plan each hold all the data, so only one of them travels: the model if
+        # its data can be changed, since the copy must notice that, and otherwise the plan.
+        state = vars(self) | dict.fromkeys(["_walk", "_data", "_BlockedStep__newargs"])
+        state["_plan" if self._data or self._plan is None else "_model"] = None
+        return object.__new__, (type(self),), state
+
+
+class _Plan:
+    """All that a step's chains share. It holds no part of the model."""
+
+    def __init__(self, model: pm.Model, detection: Detection, boost: Boost) -> None:
+        self.problem = detection.problem
+        self.imputers = detection.imputers
+        self.defaults = {name: detection.initial_point[name] for name in without_initval(model)}
+        state = state_at(self.problem, detection.initial_point)
+        check_propriety(self.problem, state)
+        self.sampler = Sampler(self.problem, boost=boost, overhead=_PYMC_OVERHEAD)
+        with one_blas_thread():
+            self.sampler.prepare(state)
+
+    def at_default(self, point: PointType) -> set[str]:
+        """Name the variables that start where PyMC puts them: a step is not told of `initvals`."""
+        return {
+            name
+            for name, default in self.defaults.items()
+            if np.shape(point[name]) == np.shape(default) and np.allclose(point[name], default)
+        }
+
+
+class _Walk:
+    """One chain, driven a draw at a time."""
+
+    def __init__(
+        self, plan: _Plan, point: PointType, rng: np.random.Generator, draws: int | None
+    ) -> None:
+        problem, sampler = plan.problem, plan.sampler
+        start = start_at(problem, point, plan.at_default(point), rng)
+        self._blas = one_blas_thread(sampler.uses_blas)
+        with self._blas:
+            self._chain = sampler.chain(start.state, rng, jitter=start.jitter)
+        self._rng = rng
+        self._imputers = plan.imputers
+        self._stat_names = sampler.stat_names
+        self._draw = np.zeros((1, problem.size))
+        self._stats = np.zeros((1, len(sampler.stat_names)))
+        self._inputs = [
+            (v.name, self._chain.state[v.span].reshape(v.shape)) for v in problem.variables
+        ]
+        self._outputs = [
+            (v.name, self._draw[0, v.span].reshape(v.shape), np.dtype(v.dtype))
+            for v in problem.variables
+            if v.updated
+        ]
+        self._drawn = 0
+        # PyMC 5 does not say how long a chain will be, so it is reviewed whenever it has doubled.
+        self._next_review = draws or _FIRST_REVIEW
+
+    def move_to(self, point: PointType) -> None:
+        for name, view in self._inputs:
+            view[...] = point[name]
+
+    def advance(self, point: PointType, tune: bool) -> tuple[PointType, list[dict[str, Any]]]:
+        with self._blas:
+            if not tune:
+                if not self._drawn:
+                    self._chain.stop_tuning()
+                self._drawn += 1
+            self._chain.run(self._draw, self._stats)
+        point = dict(point)  # The trace reads the values by position, so their order must stay.
+        for name, view, dtype in self._outputs:
+            point[name] = view.astype(dtype)
+        for imputer in self._imputers:
+            drawn = imputer.draw(self._draw, self._rng)[0]
+            point[imputer.name] = np.asarray(drawn, point[imputer.name].dtype)
+        stats = dict(zip(self._stat_names, self._stats[0].tolist(), strict=True))
+        stats["warning"] = self._review() if self._drawn == self._next_review else None
+        return point, [stats]
+
+    def _review(self) -> SamplerWarning | None:
+        advice = self._chain.advice()
+        if advice is None:
+            self._next_review *= 2
+            return None
+        return SamplerWarning(WarningType.CONVERGENCE, advice, "warn")
+
+
+def _register() -> None:
+    # In PyMC 5, another package may have rebound `pm.STEP_METHODS` to a list of its own.
+    for methods in (STEP_METHODS, vars(pm).get("STEP_METHODS", STEP_METHODS)):
+        if PolyaGammaGibbs not in methods:
+            methods.append(PolyaGammaGibbs)
+
+
+_register()
