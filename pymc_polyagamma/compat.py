@@ -1,0 +1,17 @@
+"""The differences between the supported versions of PyMC, PyTensor and ArviZ."""
+
+from typing import Any
+
+
+def join_parts(node: Any) -> range:
+    """Return the positions of the tensors among a `Join`'s inputs; PyTensor 2 puts the axis first."""
+    return range(0 if hasattr(node.op, "axis") else 1, len(node.inputs))
+
+
+def indexed_part(node: Any) -> Any:
+    """Return ``x[indices]``, given a node that sets or increments it."""
+    from pytensor.tensor import subtensor
+
+    getter = getattr(subtensor, type(node.op).__name__.replace("Inc", ""))
+    op = getter(node.op.idx_list) if hasattr(node.op, "idx_list") else getter()
+    return op(node.inputs[0], *node.inputs[2:])

@@ -1,0 +1,172 @@
+"""Build the record's `System` for one block of a plan."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_polyagamma.arrays import Indices
+from pymc_polyagamma.detect.compaction import (
+    affine_in_values,
+    compact_effects,
+    with_full_columns_dense,
+)
+from pymc_polyagamma.detect.drafts import LikelihoodDraft, dispersion_terms, draft_likelihood
+from pymc_polyagamma.detect.factors import ModelGraph
+from pymc_polyagamma.detect.function import FrozenGraph, GraphValues
+from pymc_polyagamma.detect.layout import Layout
+from pymc_polyagamma.detect.obstacles import ExcludedError, Obstacle
+from pymc_polyagamma.detect.operations import Linearizer
+from pymc_polyagamma.detect.plan import Block
+from pymc_polyagamma.detect.readings import Reading
+from pymc_polyagamma.detect.separability import is_separable, owners, stays_valid
+from pymc_polyagamma.detect.values import ONE, compressed
+from pymc_polyagamma.detect.whitening import GaussianDraft, draft_gaussian
+from pymc_polyagamma.record import (
+    NO_OWNER,
+    Affine,
+    GaussianRows,
+    LocalScales,
+    LogitRows,
+    SoftmaxRows,
+    System,
+    Values,
+)
+
+
+class Assembly:
+    """The rows of one block, which are built once, and its `system` for any choice of scales."""
+
+    def __init__(
+        self, block: Block, readings: Sequence[Reading], graph: ModelGraph, layout: Layout
+    ) -> None:
+        self.block = block
+        self._graph = graph
+        self._layout = layout
+        self._dependence = graph.dependence
+        first = layout.variables[block.coefficients[0]].start
+        size = len(layout.positions(block.coefficients))
+        starts = {value: layout.variables[value].start - first for value in block.coefficients}
+        linear = Linearizer(graph.dependence, starts, size)
+        self.likelihoods = [
+            draft_likelihood(x.factor, x.outcome, linear) for x in block.readings if x.outcome
+        ]
+        gaussian = [
+            draft_gaussian(x.factor, part, linear)
+            for x in block.readings
+            for part in x.residuals or ()
+        ]
+        self._system, used = _compact(
+            self.likelihoods, gaussian, linear, slice(first, first + size)
+        )
+        self._pieces = linear.values.pieces(used[1:])
+        terms = [term for draft in gaussian for term in draft.log_terms]
+        for draft in self.likelihoods:
+            if draft.shift is not None and block.scales:
+                terms += dispersion_terms(draft, linear)
+        terms += [term for reading in readings for term in self._density_terms(reading)]
+        self._log_terms = [x.astype("float64") for x in terms if self._has(x, block.scales)]
+
+    def separates(self, vector: Variable) -> bool:
+        """Tell whether a scale can be one of the system's `LocalScales`."""
+        outputs = self._outputs([vector])[0]
+        if not is_separable(self._system, self._owners(outputs, vector)):
+            return False
+        return stays_valid(outputs, vector, self._dependence)
+
+    def system(self, local: Sequence[Variable]) -> System:
+        """Return the system, with those of its scales that are in `local` as `LocalScales`."""
+        local = [value for value in self.block.scales if value in local]
+        outputs, log_terms = self._outputs(local)
+        if not outputs:
+            return self._system
+        parents = self._dependence.parents(*outputs).union(self.block.scales)
+        inputs = [value for value in self._graph.values if value in parents]
+        sizes = [int(np.prod(self._dependence.shape(x))) for x in outputs]
+        function = GraphValues(FrozenGraph(outputs, inputs, self._dependence), sizes)
+        positions = self._layout.positions
+        log_size = sum(sizes[len(sizes) - log_terms :])
+        return replace(
+            self._system,
+            values=Values(1 + sum(sizes), positions(inputs), log_size, function),
+            scales=positions(value for value in self.block.scales if value not in local),
+            local_scales=tuple(
+                LocalScales(positions([x]), self._owners(outputs, x)) for x in local
+            ),
+        )
+
+    def _has(self, tensor: Variable, values: Sequence[Variable]) -> bool:
+        return not self._dependence.parents(tensor).isdisjoint(values)
+
+    def _owners(self, outputs: Sequence[Variable], vector: Variable) -> Indices:
+        return np.append(NO_OWNER, owners(outputs, vector, self._dependence))
+
+    def _outputs(self, local: Sequence[Variable]) -> tuple[list[Variable], int]:
+        """Return the tensors that hold the values after the first, and how many are log terms."""
+        terms = [x.ravel() for x in self._log_terms if self._has(x, local)]
+        if shared := [x.sum() for x in self._log_terms if not self._has(x, local)]:
+            terms.append(sum(shared[1:], shared[0]))
+        return self._pieces + terms, len(terms)
+
+    def _density_terms(self, reading: Reading) -> list[Variable]:
+        """Return whatever a factor adds to the density of the scales, besides its rows."""
+        factor, scales = reading.factor, reading.parents.intersection(self.block.scales)
+        if not scales:
+            return []
+        terms = [] if factor.jacobian is None else [factor.jacobian]
+        if reading in self.block.readings:
+            return terms
+        try:
+            if not self._dependence.is_random(factor.logp):
+                return [factor.logp, *terms]
+        except (NotImplementedError, TypeError, ValueError):
+            pass
+        cause = f"is in {factor.description}, whose density we cannot evaluate alone"
+        raise ExcludedError(scales, Obstacle(cause))
+
+
+def _compact(
+    likelihoods: Sequence[LikelihoodDraft],
+    gaussian: Sequence[GaussianDraft],
+    linear: Linearizer,
+    coefficients: slice,
+) -> tuple[System, Indices]:
+    """Return a system without its `values`, and the numbers of the values that it uses."""
+    forms = [form for draft in likelihoods for form in draft.logits]
+    affines, effects = compact_effects(forms + [x.residual for x in gaussian], linear.effects)
+    tensors = [draft.weight for draft in gaussian]
+    for draft in likelihoods:
+        tensors += [x for terms in (*draft.counts, draft.trials, draft.shift) for x in terms or ()]
+    used = np.unique(
+        np.concatenate([[ONE], effects.value, *(compressed(x.value) for x in tensors)])
+    )
+    remaining = iter(affines)
+    system = System(
+        coefficients=coefficients,
+        effects=replace(effects, value=np.searchsorted(used, effects.value)),
+        likelihoods=tuple(_likelihood_rows(draft, remaining, used) for draft in likelihoods),
+        gaussian=tuple(
+            GaussianRows(
+                x.name,
+                residual,
+                x.weight.scale.astype(float),
+                np.searchsorted(used, x.weight.value),
+            )
+            for x, residual in zip(gaussian, remaining, strict=True)
+        ),
+        values=None,
+        scales=np.zeros(0, np.int64),
+    )
+    return system, used
+
+
+def _likelihood_rows(
+    draft: LikelihoodDraft, affines: Iterator[Affine], used: Indices
+) -> LogitRows | SoftmaxRows:
+    logits = tuple(with_full_columns_dense(next(affines)) for _ in draft.logits)
+    counts = tuple(affine_in_values(terms, used) for terms in draft.counts)
+    if draft.trials is None:
+        return SoftmaxRows(draft.name, logits, counts)
+    shift = None if draft.shift is None else affine_in_values(draft.shift, used)
+    return LogitRows(draft.name, logits[0], counts[0], affine_in_values(draft.trials, used), shift)

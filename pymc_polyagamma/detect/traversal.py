@@ -1,0 +1,96 @@
+"""Walk and copy PyTensor graphs without recursion, so that no model is too deep."""
+
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from typing import Any
+
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor.special import Softmax
+
+
+def inputs_of(variable: Variable) -> Sequence[Variable]:
+    return variable.owner.inputs if variable.owner else ()
+
+
+def op_of(variable: Variable) -> Any:
+    return variable.owner.op if variable.owner else None
+
+
+def scalar_op_of(variable: Variable) -> Any:
+    """Return the operation that `variable` applies to each element, if there is one."""
+    op = op_of(variable)
+    return op.scalar_op if type(op).__name__ == "Elemwise" else None
+
+
+def core_op_of(variable: Variable) -> Any:
+    """Return the operation behind `variable`, without the wrapper that batches it."""
+    op = op_of(variable)
+    return getattr(op, "core_op", op)
+
+
+def postorder(
+    outputs: Iterable[Variable],
+    operands: Callable[[Variable], Iterable[Variable]] = inputs_of,
+    known: Container[Variable] = (),
+) -> Iterator[Variable]:
+    """Yield each variable that is not yet `known` once, after its operands."""
+    seen = set()
+    stack = [(output, False) for output in reversed(list(outputs))]
+    while stack:
+        variable, ready = stack.pop()
+        if ready:
+            yield variable
+        elif variable not in seen and variable not in known:
+            seen.add(variable)
+            stack.append((variable, True))
+            stack += [(operand, False) for operand in reversed(list(operands(variable)))]
+
+
+def copy_node(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
+    """Apply a node's operation to other inputs, keeping the types and names of its outputs."""
+    outputs = [output.type(name=output.name) for output in node.outputs]
+    for old, new in zip(node.outputs, outputs, strict=True):
+        if getattr(old.tag, "lower_triangular", False):  # How PyMC marks an MvNormal's `chol`.
+            new.tag.lower_triangular = True
+    return list(Apply(node.op, inputs, outputs).outputs)
+
+
+def rebuild(
+    outputs: Sequence[Variable],
+    copies: dict[Variable, Variable],
+    copy: Callable[[Apply, Sequence[Variable]], list[Variable]] = copy_node,
+) -> list[Variable]:
+    """Copy a graph, making the replacements in `copies`, to which every new copy is added."""
+    for variable in postorder(outputs, known=copies):
+        node = variable.owner
+        if node is None:
+            copies[variable] = variable
+        elif variable not in copies:
+            results = copy(node, [copies[x] for x in node.inputs])
+            for old, new in zip(node.outputs, results, strict=True):
+                copies.setdefault(old, new)
+    return [copies[output] for output in outputs]
+
+
+def _copy_inlined(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
+    is_random = isinstance(node.op, RNGConsumerOp) or hasattr(node.op, "ndim_supp")
+    if isinstance(node.op, OpFromGraph) and not is_random and not isinstance(node.op, Softmax):
+        arguments = dict(zip(node.op.inner_inputs, inputs, strict=True))
+        return rebuild(node.op.inner_outputs, arguments, _copy_inlined)
+    return copy_node(node, inputs)
+
+
+def has_named_dims(variable: Variable) -> bool:
+    return hasattr(variable.type, "dims")
+
+
+def lowered(outputs: Sequence[Variable]) -> list[Variable]:
+    """Copy a graph into plain tensor operations: no named dims, and no `einsum` or the like."""
+    if any(map(has_named_dims, postorder(outputs))):
+        copies = [x.values if has_named_dims(x) else x for x in rebuild(outputs, {})]
+        graph = FunctionGraph(outputs=copies, clone=False)
+        outputs = rewrite_graph(graph, include=("lower_xtensor",)).outputs
+    return rebuild(outputs, {}, _copy_inlined)
