@@ -4,6 +4,7 @@ import math
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 Vector: TypeAlias = np.ndarray[tuple[int], np.dtype[np.float64]]
 Matrix: TypeAlias = np.ndarray[tuple[int, int], np.dtype[np.float64]]
@@ -22,3 +23,14 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     padded = np.zeros(size + 2 * _CACHE_LINE // 8)
     start = -padded.ctypes.data % _CACHE_LINE // 8
     return padded[start : start + size].reshape(shape)
+
+
+def slots(indices: ArrayLike) -> np.ndarray:
+    """Convert non-negative indices to `Slots`."""
+    return np.ascontiguousarray(indices, dtype=np.uint32)
+
+
+def expand_ranges(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """List the members of many ranges: the number of each one's range, and the member itself."""
+    which = np.repeat(np.arange(len(counts)), counts)
+    return which, np.arange(len(which)) + (starts - np.cumsum(counts) + counts)[which]

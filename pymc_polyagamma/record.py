@@ -221,6 +221,15 @@ class Problem:
     def size(self) -> int:
         return max(variable.span.stop for variable in self.variables)
 
+    def updated_positions(self) -> Indices:
+        """List the elements of the state that the systems move."""
+        moved = np.zeros(self.size, dtype=bool)
+        for system in self.systems:
+            moved[system.coefficients] = moved[system.scales] = True
+            for local in system.local_scales:
+                moved[local.positions] = True
+        return np.flatnonzero(moved)
+
     def label(self, position: int) -> str:
         """Name one element of the state, such as ``beta[2]``."""
         variable = next(v for v in self.variables if v.span.start <= position < v.span.stop)

@@ -10,8 +10,10 @@ structs. Compiled code can assign to the first three. It should read an array fi
 name before a hot loop, since the compiler must assume that any store could change the field.
 """
 
+import ctypes
 import functools
 import inspect
+import struct as packing
 import typing
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -22,6 +24,9 @@ from pymc_polyagamma.compiled.jit import kernel
 from pymc_polyagamma.compiled.struct_type import StructType, layout, numba_type, register_method
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# Each class's method addresses, which must outlive its instances, and its size in words.
+_TABLES: dict[type, tuple[ctypes.Array, int]] = {}
 
 
 class _Method:
@@ -57,10 +62,14 @@ class _Method:
     def __get__(self, instance: "Struct | None", owner: type) -> Any:
         return self if instance is None else functools.partial(self._call, instance)
 
-    def _call(self, *arguments: Any) -> Any:
-        for argument, expected in zip(arguments, self.signature.args, strict=True):
-            _check(argument, expected)
-        return self.compiled.entry_point(*arguments)
+    @functools.cached_property
+    def _checks(self) -> list[Callable[[Any], None]]:
+        return [_checker(expected) for expected in self.signature.args[1:]]
+
+    def _call(self, instance: "Struct", *arguments: Any) -> Any:
+        for check, argument in zip(self._checks, arguments, strict=True):
+            check(argument)
+        return self.compiled.entry_point(instance, *arguments)
 
 
 def method(function: F) -> F:
@@ -73,56 +82,56 @@ def interface(function: F) -> F:
     return typing.cast(F, _Method(function, abstract=True))
 
 
-def _check(value: Any, expected: Any) -> None:
-    """Refuse what compiled code, which checks nothing, would misread."""
-    if isinstance(expected, StructType):
-        fits = isinstance(value, expected.cls)
-    elif hasattr(expected, "ndim"):
-        fits = value.dtype == expected.dtype.name and value.ndim == expected.ndim
-        fits = fits and value.flags.c_contiguous
-    else:
-        return
-    if not fits:
-        raise TypeError(f"expected {expected}, not {value!r}")
+def _checker(expected: Any) -> Callable[[Any], None]:
+    """Make a function that refuses what compiled code, which checks nothing, would misread."""
+    is_array = hasattr(expected, "ndim")
+    wanted = np.dtype(expected.dtype.name) if is_array else getattr(expected, "cls", object)
+
+    def check(value: Any) -> None:
+        if is_array:
+            fits = (
+                value.dtype == wanted and value.ndim == expected.ndim and value.flags.c_contiguous
+            )
+        else:
+            fits = isinstance(value, wanted)
+        if not fits:
+            raise TypeError(f"expected {expected}, not {value!r}")
+
+    return check
 
 
-class _Field:
-    """Keeps a value alive in the instance's dictionary, and mirrors it in the block of memory."""
+class _Number:
+    """A field that lives in the block of memory, where compiled code may change it."""
 
-    def __init__(self, name: str, start: int, kind: Any) -> None:
-        self.name, self.start, self.kind = name, start, kind
-        self.is_number = not isinstance(kind, StructType) and not hasattr(kind, "ndim")
+    def __init__(self, start: int, kind: Any) -> None:
+        self.start = 8 * start
+        self.format = packing.Struct({"float64": "d", "int64": "q", "bool": "?"}[kind.name])
 
     def __get__(self, instance: "Struct", owner: type) -> Any:
-        if self.is_number:
-            return self._cell(instance).item(0)
-        return instance.__dict__[self.name]
+        return self.format.unpack_from(instance.memory, self.start)[0]
 
     def __set__(self, instance: "Struct", value: Any) -> None:
-        if self.is_number:
-            self._cell(instance)[0] = value
-            return
+        self.format.pack_into(instance.memory, self.start, value)
+
+
+class _Reference:
+    """A field that the instance's dictionary keeps alive, with its address in the memory."""
+
+    def __init__(self, name: str, start: int, kind: Any) -> None:
+        self.name, self.start = name, 8 * start
+        self.is_tuple = isinstance(getattr(kind, "dtype", None), StructType)
+        self.check = _checker(kind.dtype if self.is_tuple else kind)
+        self.format = packing.Struct("q" * (1 + getattr(kind, "ndim", 0)))
+
+    def __set__(self, instance: "Struct", value: Any) -> None:
+        for member in value if self.is_tuple else [value]:
+            self.check(member)
         instance.__dict__[self.name] = value
-        if isinstance(self.kind, StructType):
-            _check(value, self.kind)
-            words = [value.address]
-        else:
-            array = self._array(instance, value)
-            words = [array.ctypes.data, *array.shape]
-        instance.memory[self.start : self.start + len(words)] = words
-
-    def _cell(self, instance: "Struct") -> np.ndarray:
-        return instance.memory[self.start : self.start + 1].view(self.kind.name)
-
-    def _array(self, instance: "Struct", value: Any) -> np.ndarray:
-        if not isinstance(self.kind.dtype, StructType):
-            _check(value, self.kind)
-            return value
-        for member in value:
-            _check(member, self.kind.dtype)
-        addresses = np.array([member.address for member in value], dtype=np.int64)
-        instance.__dict__[f"_{self.name}_addresses"] = addresses
-        return addresses
+        if self.is_tuple:
+            value = np.array([member.address for member in value], dtype=np.int64)
+            instance.__dict__[f"_{self.name}_addresses"] = value
+        words = [value.address] if isinstance(value, Struct) else [value.ctypes.data, *value.shape]
+        self.format.pack_into(instance.memory, self.start, *words)
 
 
 class Struct:
@@ -131,11 +140,10 @@ class Struct:
     def __new__(cls, *args: Any, **kwargs: Any) -> typing.Self:
         """Make the block of memory, compiling the class's methods if this is the first."""
         self = super().__new__(cls)
-        table, size = _prepare(cls)
+        table, size = _TABLES.get(cls) or _TABLES.setdefault(cls, _prepare(cls))
         # The padding keeps two threads' structs off one cache line.
-        self.memory = np.zeros(size + 8, dtype=np.int64)
-        self.memory[0] = table.ctypes.data
-        self.address = self.memory.ctypes.data
+        self.memory = (ctypes.c_int64 * (size + 8))(ctypes.addressof(table))
+        self.address = ctypes.addressof(self.memory)
         return self
 
     def __init_subclass__(cls) -> None:
@@ -150,20 +158,15 @@ class Struct:
         raise TypeError(f"{type(self).__name__} holds addresses, and cannot be copied or pickled")
 
     if typing.TYPE_CHECKING:
-        memory: np.ndarray
+        memory: ctypes.Array
         address: int
         methods: typing.ClassVar[dict[str, _Method]]
 
 
-@functools.cache
-def _prepare(cls: type[Struct]) -> tuple[np.ndarray, int]:
+def _prepare(cls: type[Struct]) -> tuple[ctypes.Array, int]:
     fields, size = layout(cls)
     for name, (start, kind) in fields.items():
-        setattr(cls, name, _Field(name, start, kind))
-    table = np.array([member.address for member in cls.methods.values()], dtype=np.int64)
-    # Two threads may get here at once, and only one's result is cached.
-    _TABLES.append(table)
-    return table, size
-
-
-_TABLES: list[np.ndarray] = []
+        is_number = not isinstance(kind, StructType) and not hasattr(kind, "ndim")
+        setattr(cls, name, _Number(start, kind) if is_number else _Reference(name, start, kind))
+    addresses = [member.address for member in cls.methods.values()]
+    return (ctypes.c_int64 * len(addresses))(*addresses), size

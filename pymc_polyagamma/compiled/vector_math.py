@@ -1,6 +1,6 @@
-"""exp and log1p without calls or branches, so that loops over them use vector instructions.
+"""exp and log without calls or branches, so that loops over them use vector instructions.
 
-Numba would call the C library once for each element. Both are good to a few units in the last
+Numba would call the C library once for each element. These are good to a few units in the last
 place. Keep them out of a `reduction`, which could reorder their arithmetic.
 """
 
@@ -58,3 +58,23 @@ def log1p_unit(x: float) -> float:
     low = 2 / 3 + q * (2 / 7 + q * (2 / 11 + q * (2 / 15 + q * (2 / 19))))
     high = 2 / 5 + q * (2 / 9 + q * (2 / 13 + q * (2 / 17)))
     return t * (2.0 + s * (low + s * high)) + (_LOG_2 if halved else 0.0)
+
+
+@intrinsic
+def _split(context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word, real = context.get_value_type(types.int64), arguments[0].type
+        bits = builder.bitcast(arguments[0], word)
+        exponent = builder.sub(builder.lshr(bits, word(52)), word(1023))
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, word(52))), real)
+        parts = [mantissa, builder.sitofp(exponent, real)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(types.float64, 2)(types.float64), generate
+
+
+@inlined
+def log_positive(x: float) -> float:
+    """Return log(x) for a finite x >= 1. NaN gives NaN."""
+    mantissa, exponent = _split(x)
+    return exponent * _LOG_2 + log1p_unit(mantissa - 1.0) + 0.0 * x

@@ -1,0 +1,1 @@
+"""One Markov transition on arrays, and the tuning that chooses its moves."""

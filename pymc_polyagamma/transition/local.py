@@ -1,0 +1,147 @@
+"""Moves every element of a vector of local scales at once, such as a horseshoe's.
+
+With the likelihood's effects held still the elements are independent, so one evaluation of the
+values serves a Metropolis step for each. In a non-centred spelling, holding the effect λ·z still
+means rescaling z: this is the centred half of Yu and Meng's (2011) interweaving.
+"""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from pymc_polyagamma.arrays import Indices, Slots, Vector, slots
+from pymc_polyagamma.compiled.loops import clear, copy
+from pymc_polyagamma.compiled.struct import method
+from pymc_polyagamma.record import NO_COEFFICIENT, NO_OWNER, Effects, LocalScales
+from pymc_polyagamma.transition.density import Density
+from pymc_polyagamma.transition.move import Move, Noise, acceptance
+from pymc_polyagamma.transition.prior import PriorLayout
+from pymc_polyagamma.transition.values import LiveValues
+
+_TARGET_ACCEPTANCE = 0.44  # The best for a random walk in one dimension (Gelman et al., 1996).
+
+
+class LocalLayout:
+    """Which coefficients, Gaussian rows and values each element owns."""
+
+    def __init__(
+        self, scales: LocalScales, effects: Effects, in_rows: np.ndarray, prior: PriorLayout
+    ) -> None:
+        self.positions, self.value_owner = scales.positions, scales.owner.astype(np.int64)
+        owner = self.value_owner[effects.value]
+        rescaled = (owner != NO_OWNER) & in_rows[effects.effect]
+        self.coefficient, first = np.unique(effects.coefficient[rescaled], return_index=True)
+        self.scaled_by = effects.value[rescaled][first]
+
+        # The extra last element is for NO_COEFFICIENT.
+        coefficient_owner = np.full(effects.coefficient.max() - NO_COEFFICIENT + 1, NO_OWNER)
+        coefficient_owner[self.coefficient] = self.value_owner[self.scaled_by]
+        effect_owner = np.full(effects.size, NO_OWNER)
+        owner = np.maximum(owner, coefficient_owner[effects.coefficient])
+        np.maximum.at(effect_owner, effects.effect, owner)
+        self.row_owner, entries = self.value_owner[prior.weight_value], prior.matrix.tocoo()
+        np.maximum.at(self.row_owner, entries.row, effect_owner[entries.col])
+
+
+class LocalMove(Move):
+    """A random walk on each element, accepted or rejected one by one."""
+
+    density: Density
+    values: LiveValues
+    positions: Slots
+    value_owner: Indices
+    row_owner: Indices
+    coefficient: Slots
+    scaled_by: Slots
+    step: float
+    old: Vector
+    old_coefficients: Vector
+    log_ratio: Vector
+    kept: Vector
+
+    tuned: ClassVar[tuple[str, ...]] = ("repeats", "step")
+
+    def __init__(
+        self, density: Density, values: LiveValues, layout: LocalLayout, repeats: int, cost: float
+    ) -> None:
+        self.density, self.values, self.positions = density, values, slots(layout.positions)
+        self.value_owner, self.row_owner = layout.value_owner, layout.row_owner
+        self.coefficient, self.scaled_by = slots(layout.coefficient), slots(layout.scaled_by)
+        self.old, self.log_ratio, self.kept = np.zeros((3, len(layout.positions)))
+        self.old_coefficients = np.zeros(len(density.coefficients))
+        self.step, self.repeats, self._cost = 1.5, repeats, cost
+
+    def cost(self, repeats: int) -> float:
+        return repeats * self._cost
+
+    @method
+    def run(self, noise: Noise) -> None:
+        state, positions, old, steps = self.values.state, self.positions, self.old, self.kept
+        for _ in range(self.repeats):
+            self.values.save()
+            copy(self.density.coefficients, self.old_coefficients)
+            clear(self.log_ratio)
+            self._add_scores(-1.0)
+            noise.fill_normal(steps)
+            spread = self.step * (0.3 + 1.4 * noise.uniform())
+            for j in range(len(positions)):
+                old[j] = state[positions[j]]
+                state[positions[j]] += spread * steps[j]
+            chance = 0.0
+            if self.values.refresh():
+                self._rescale()
+                self._add_scores(1.0)
+                chance = self._decide(noise)
+            else:
+                self.values.restore()
+            self.step *= math.exp(self.gain * (chance - _TARGET_ACCEPTANCE))
+
+    @method
+    def _add_scores(self, sign: float) -> None:
+        density, log_ratio, log_terms = self.density, self.log_ratio, self.values.log_terms
+        density.push()
+        density.prior.evaluate(density.effects, self.values.numbers, density.effect_gradient)
+        terms, owner = density.prior.terms, self.row_owner
+        for row in range(len(owner)):
+            if owner[row] != NO_OWNER:
+                log_ratio[owner[row]] += sign * terms[row]
+        owner = self.value_owner[len(self.value_owner) - len(log_terms) :]
+        for k in range(len(owner)):
+            if owner[k] != NO_OWNER:
+                log_ratio[owner[k]] += sign * log_terms[k]
+
+    @method
+    def _rescale(self) -> None:
+        old, new, coefficients = (
+            self.values.saved_numbers,
+            self.values.numbers,
+            self.density.coefficients,
+        )
+        for k in range(len(self.coefficient)):
+            value = self.scaled_by[k]
+            ratio = old[value] / new[value]
+            coefficients[self.coefficient[k]] *= ratio
+            self.log_ratio[self.value_owner[value]] += math.log(abs(ratio))
+
+    @method
+    def _decide(self, noise: Noise) -> float:
+        """Undo the rejected elements, and return the mean chance of acceptance."""
+        values, kept, owner, total = self.values, self.kept, self.value_owner, 0.0
+        for j in range(len(kept)):
+            chance = acceptance(self.log_ratio[j])
+            total += chance
+            kept[j] = 1.0 if noise.uniform() < chance else 0.0
+            if not kept[j]:
+                values.state[self.positions[j]] = self.old[j]
+        for k in range(len(self.coefficient)):
+            if not kept[owner[self.scaled_by[k]]]:
+                j = self.coefficient[k]
+                self.density.coefficients[j] = self.old_coefficients[j]
+        numbers, saved = values.numbers, values.saved_numbers
+        for k in range(len(owner)):
+            if owner[k] != NO_OWNER and not kept[owner[k]]:
+                numbers[k] = saved[k]
+        values.read_state()
+        values.renumber()
+        return total / len(kept)

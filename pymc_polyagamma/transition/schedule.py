@@ -1,0 +1,135 @@
+"""Puts a system's moves in their order, with the operations that each is counted to cost.
+
+The order is what keeps the sweep valid: draw ω; θ and β given ω; then the moves that have ω
+integrated out, after which nothing uses that ω again.
+"""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from pymc_polyagamma.arrays import Indices
+from pymc_polyagamma.gaussian.solver import Block
+from pymc_polyagamma.record import NO_COEFFICIENT
+from pymc_polyagamma.transition.boost import Boost
+from pymc_polyagamma.transition.density import Conditional, Quadratic
+from pymc_polyagamma.transition.gibbs import Augment, Redraw
+from pymc_polyagamma.transition.local import LocalMove
+from pymc_polyagamma.transition.move import Move
+from pymc_polyagamma.transition.scales import ScaleMove
+from pymc_polyagamma.transition.values import LiveValues
+from pymc_polyagamma.transition.workspace import Workspace
+
+BoostOption = bool | Literal["auto"]
+
+_CALL_COST = 150.0
+_MOST_LOCAL_REPEATS = 6
+
+
+class Schedule:
+    """Builds the moves of one workspace. `scales` has the positions that go with each block."""
+
+    def __init__(self, workspace: Workspace, boost: BoostOption, scales: Sequence[Indices]) -> None:
+        self.workspace, self.boost, self.scales = workspace, boost, scales
+        self.layout = layout = workspace.layout
+        self.own_cost = _CALL_COST + 2 * layout.link_cost + layout.prior.cost
+        self.exact_cost = self.own_cost + layout.rows.evaluate_cost
+        values = layout.system.values
+        self.values_cost = 1000.0 + 25.0 * values.size if values else 0.0
+        # ω can be held while θ moves only if θ reaches the rows through the effects alone.
+        self.can_hold_omega = layout.rows.fixed_counts and not layout.rows.class_effects
+
+    def moves(self) -> list[Move]:
+        return [*self._given_omega(), *self._local(), *self._without_omega()]
+
+    def _locate_cost(self, block: Block) -> float:
+        return self.own_cost + block.solve_cost + 1.5 * len(self.layout.rows.pattern.first)
+
+    def _given_omega(self) -> list[Move]:
+        layout, density = self.layout, self.workspace.density
+        likelihood = Quadratic(layout.rows.pattern, layout.effects)
+        moves: list[Move] = []
+        for phase, blocks in layout.phases:
+            cost = _CALL_COST + layout.link_cost + layout.rows.augment_cost
+            moves.append(Augment(density, likelihood, phase, cost))
+            for number, block in enumerate(blocks):
+                has_scales = self.can_hold_omega and len(self.scales[number]) > 0
+                conditional = Conditional(density, likelihood, block, 2 if has_scales else 1)
+                if has_scales:
+                    moves.append(self._collapsed_move(conditional, block, self.scales[number]))
+                is_first = isinstance(moves[-1], Augment)
+                cost = (
+                    self.own_cost
+                    + block.factor_cost
+                    + 2 * block.solve_cost
+                    + 4 * len(block.members)
+                )
+                moves.append(Redraw(conditional, bool(self.boost), is_first, cost))
+        return moves
+
+    def _collapsed_move(self, conditional: Conditional, block: Block, scales: Indices) -> Move:
+        locating = self._locate_cost(block)
+        each = locating + self.values_cost + block.factor_cost
+        # Past a few proposals, the scales are as good as independent given this ω.
+        repeats = int(np.clip(self.layout.rows.augment_cost / each, 1, 1 + 2 * len(scales)))
+        options = (0, repeats) if self.boost else (max(repeats, 1 + len(scales)),)
+        return ScaleMove(conditional, self._live(), scales, False, (locating, each), options)
+
+    def _local(self) -> list[Move]:
+        each = 2 * self.own_cost + self.values_cost
+        others = self.layout.rows.augment_cost + self.layout.reference_blocks[0].factor_cost
+        repeats = int(np.clip(others / each, 2, _MOST_LOCAL_REPEATS))
+        density = self.workspace.density
+        return [LocalMove(density, self._live(), own, repeats, each) for own in self.layout.locals]
+
+    def _without_omega(self) -> list[Move]:
+        layout, moves = self.layout, list[Move]()
+        has_theta = layout.system.values is not None
+        parts = zip(self.workspace.blocks, layout.reference_blocks, self.scales, strict=True)
+        for conditional, block, scales in parts:
+            locating = self._locate_cost(block)
+            if self.boost:
+                step = self.exact_cost + 2 * block.solve_cost + 4 * len(block.members)
+                costs = (locating + has_theta * block.factor_cost, step)
+                may_lengthen = len(layout.reference_blocks) == 1 and not has_theta
+                moves.append(Boost(conditional, costs, self.boost == "auto", may_lengthen))
+            if len(scales) and (self.boost or not self.can_hold_omega):
+                start = locating + self.exact_cost
+                each = start + self.values_cost + block.factor_cost + block.solve_cost
+                options = (1, 2, 3, 4, 6, 8, 12)
+                options = (0, *options) if self.can_hold_omega else options
+                moves.append(
+                    ScaleMove(conditional, self._live(), scales, True, (start, each), options)
+                )
+        return moves
+
+    def _live(self) -> LiveValues:
+        assert isinstance(self.workspace.values, LiveValues), "a system with scales has values"
+        return self.workspace.values
+
+
+def share_scales(workspace: Workspace) -> list[Indices]:
+    """Give each scale to the blocks that it shapes, found by nudging it. Any choice is valid."""
+    layout, values, state = workspace.layout, workspace.values, workspace.state
+    scales, effects, blocks = layout.system.scales, layout.system.effects, layout.reference_blocks
+    if len(blocks) == 1:
+        return [scales]
+    memberships = np.bincount(np.concatenate([block.members for block in blocks]))
+    prior, before = layout.prior.couplings, values.numbers.copy()
+    shapes = np.zeros((len(blocks), len(scales)), dtype=bool)
+    for k, position in enumerate(scales):
+        kept = state[position]
+        state[position] += 0.01
+        values.refresh()
+        changed = values.numbers != before
+        state[position] = kept
+        reached = (
+            np.isin(effects.effect, prior.first[changed[prior.source]]) | changed[effects.value]
+        )
+        is_shaped = np.zeros(layout.system.size, dtype=bool)
+        is_shaped[effects.coefficient[reached & (effects.coefficient != NO_COEFFICIENT)]] = True
+        shapes[:, k] = [np.any((is_shaped & (memberships == 1))[block.members]) for block in blocks]
+    values.refresh()
+    shapes[0] |= ~shapes.any(axis=0)
+    return [scales[own] for own in shapes]
