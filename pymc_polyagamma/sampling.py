@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -95,7 +96,9 @@ def sample(
     chains = DEFAULT_CHAINS if chains is None else chains
     check_count("chains", chains)
     check_count("cores", 1 if cores is None else cores)
-    outputs = Outputs(model, var_names)
+    *chain_rngs, output_rng = get_random_generator(random_seed).spawn(chains + 1)
+    outputs = Outputs(model, var_names, int(output_rng.integers(2**30)))
+    inspect.signature(pm.to_inference_data).bind(**idata_kwargs or {})  # Fail before the run.
     detection = detect(model)
 
     if detection.left:
@@ -119,7 +122,6 @@ def sample(
 
     _refuse_unused(kwargs)
     runner = _runner(executor, cores)
-    *chain_rngs, imputing_rng = get_random_generator(random_seed).spawn(chains + 1)
     starts = chain_starts(model, detection, initvals, chain_rngs)
     check_propriety(detection.problem, starts[0].state)
     sampler = Sampler(detection.problem, boost=boost)
@@ -128,7 +130,7 @@ def sample(
 
     log.info("PolyaGammaGibbs: [%s]", ", ".join(rv.name for rv in model.free_RVs))
     run = run_chains(runner, sampler, starts, schedule, bool(progressbar))
-    values = [value_draws(detection, states, imputing_rng) for states in run.states()]
+    values = [value_draws(detection, states, output_rng) for states in run.states()]
     idata = to_arviz(outputs, values, run, **idata_kwargs or {})
     if compute_convergence_checks:
         warn_of_poor_convergence(idata, model)

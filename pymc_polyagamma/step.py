@@ -8,7 +8,7 @@ from pymc.initial_point import PointType
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
-from pymc.util import RandomGenerator, get_random_generator, get_value_vars_from_user_vars
+from pymc.util import RandomGenerator, get_random_generator
 
 from pymc_polyagamma.assignment import claims
 from pymc_polyagamma.detect import Detection, detect
@@ -75,28 +75,37 @@ class PolyaGammaGibbs(BlockedStep):
     ) -> None:
         self._model = pm.modelcontext(model)
         self._boost = boost
-        self._asked_for = None if vars is None else get_value_vars_from_user_vars(vars, self._model)
-        self.vars = list(self._build().updated)
+        self._build(vars)
         self.set_rng(rng)
 
-    def _build(self) -> Detection:
+    def _build(self, vars: Any) -> "_Plan":
         """Do all the slow work now, so that forked workers inherit it."""
-        detection = detect(self._model, self._asked_for)
-        self._plan: _Plan | None = _Plan(self._model, detection, self._boost)
-        self._data = detection.data
-        self._asked_for = list(detection.updated)
-        sampler = self._plan.sampler
-        self.default_tune_steps = sampler.tuning_draws
-        stats: dict[str, Any] = dict.fromkeys(sampler.stat_names, (np.float64, []))
+        detection = detect(self._model, vars)
+        plan = _Plan(self._model, detection, self._boost)
+        self._plan: _Plan | None = plan
+        self._vars, self._data = list(detection.updated), detection.data
+        self._model_size = len(self._model.named_vars)
+        self.default_tune_steps = plan.sampler.tuning_draws
+        stats: dict[str, Any] = dict.fromkeys(plan.sampler.stat_names, (np.float64, []))
         self.stats_dtypes_shapes = stats | {"warning": (SamplerWarning, None)}
         self.stats_dtypes = [{name: dtype for name, (dtype, _) in self.stats_dtypes_shapes.items()}]
-        return detection
+        return plan
 
     def _current_plan(self) -> "_Plan":
-        if self._plan is None or (self._data is not None and self._data.changed()):
-            self._build()
-        assert self._plan is not None
+        """Return the plan, made anew if the model has had new data or new variables."""
+        if self._plan is None or (
+            self._model is not None
+            and (self._data.changed() or len(self._model.named_vars) != self._model_size)
+        ):
+            return self._build(self._vars)
         return self._plan
+
+    @property
+    def vars(self) -> list[Any]:
+        """The value variables that the step updates."""
+        # `pm.sample` reads this before it forks, so new data is read, or refused, only once.
+        self._current_plan()
+        return self._vars
 
     def set_rng(self, rng: RandomGenerator) -> None:
         """Begin a new chain. This is PyMC 5's hook."""

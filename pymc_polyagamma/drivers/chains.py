@@ -120,15 +120,16 @@ def run_on_threads(
     traces: Sequence[Trace],
     refresh: Callable[[], None],
     cores: int,
+    stop: threading.Event | None = None,
 ) -> None:
-    """Fill the traces. If one chain fails, or on Ctrl-C, the others finish their batch and stop."""
-    stop = threading.Event()
+    """Fill the traces. A failure or Ctrl-C sets `stop`, and each chain ends with its batch."""
+    stopped = stop or threading.Event()
     threads = max(1, cores // len(starts))
 
     def work(start: Start, trace: Trace) -> None:
         with contextlib.closing(run_chain(sampler, start, schedule, trace, threads)) as batches:
             for _ in batches:
-                if stop.is_set():
+                if stopped.is_set():
                     return
 
     pool = ThreadPoolExecutor(min(cores, len(starts)), thread_name_prefix="polyagamma-chain")
@@ -140,5 +141,5 @@ def run_on_threads(
                 future.result()
             refresh()
     finally:
-        stop.set()
+        stopped.set()
         pool.shutdown(cancel_futures=True)

@@ -15,6 +15,7 @@ from pymc_polyagamma.detect.evaluate import evaluate
 Draws = Mapping[str, np.ndarray]
 
 _BATCH_BYTES = 2**24
+_NOT_VECTORISED = {"RandomGeneratorType", "SparseTensorType", "XTensorType"}
 
 
 class Outputs:
@@ -24,8 +25,11 @@ class Outputs:
     draws at once. A graph that cannot be vectorised is compiled.
     """
 
-    def __init__(self, model: pm.Model, var_names: Sequence[str] | None = None) -> None:
+    def __init__(
+        self, model: pm.Model, var_names: Sequence[str] | None = None, seed: int | None = None
+    ) -> None:
         self.model = model
+        self._seed = seed  # For a Deterministic that is itself random.
         self.variables = _recorded(model, var_names)
         self._derived = [variable for variable in self.variables if variable.owner]
 
@@ -42,8 +46,8 @@ class Outputs:
     def _batched(self) -> tuple[list[Variable], list[Variable]] | None:
         """Return the graph's inputs and outputs with a leading axis of draws, if possible."""
         graph = list(ancestors(self._derived))
-        if not all(isinstance(v.type, pt.TensorType) for v in graph if v.owner):
-            return None  # Random variables, sparse results, and `pm.dims`.
+        if any(type(v.type).__name__ in _NOT_VECTORISED for v in graph):
+            return None
         stacked = {
             v: pt.tensor(v.name, dtype=v.dtype, shape=(None, *v.type.shape))
             for v in set(self.model.value_vars).intersection(graph)
@@ -83,7 +87,9 @@ class Outputs:
     @functools.cached_property
     def _function(self) -> pm.pytensorf.PointFunc:
         inputs = self.model.value_vars
-        return self.model.compile_fn(self._derived, inputs=inputs, on_unused_input="ignore")
+        return self.model.compile_fn(
+            self._derived, inputs=inputs, on_unused_input="ignore", random_seed=self._seed
+        )
 
 
 def _recorded(model: pm.Model, var_names: Sequence[str] | None) -> list[Variable]:

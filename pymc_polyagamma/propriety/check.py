@@ -166,7 +166,9 @@ def _unseen_direction(matrix: csr_array) -> Vector | None:
 def _separating_direction(matrix: csr_array) -> Vector | None:
     from scipy.optimize import linprog  # Slow to import, and seldom needed.
 
-    result = linprog(-matrix.sum(axis=0), -matrix, np.zeros(matrix.shape[0]), bounds=(-1, 1))
+    result = linprog(
+        -matrix.sum(axis=0), -matrix, np.zeros(matrix.shape[0]), bounds=(-1, 1), method="highs-ipm"
+    )
     return result.x if result.success and (matrix @ result.x).max() > _NULL_MARGIN else None
 
 

@@ -36,8 +36,9 @@ def null_space(rows: csr_array, weights: Vector) -> csr_array:
     rows = rows[:, doubtful]
     used = np.diff(rows.indptr) > 0
     rows, weights = rows[used], weights[used]
-    # Positive weights do not change the answer, and very unequal ones would blur it.
-    lengths = 1 / abs(rows).max(axis=1).toarray().ravel() if positive else np.sqrt(abs(weights))
+    # Positive weights do not change the answer, and very unequal ones would blur it. A long row
+    # gets small entries, so that it is not chosen as a pivot and causes no fill.
+    lengths = 1 / abs(rows).sum(axis=1) if positive else np.sqrt(abs(weights))
     rows = sparse.diags_array(lengths) @ rows
     scales = rows.power(2).sum(axis=0) ** -0.5
     basis = _null_vectors(csr_array(rows @ sparse.diags_array(scales)), np.sign(weights))
@@ -72,7 +73,7 @@ def _null_vectors(rows: csr_array, signs: Vector) -> Matrix:
         return _null_part(rows, signs, np.eye(width))
     # The augmented form stays sparse even if one row, such as a sum-to-zero constraint, is full.
     blocks = [[_SHIFT * sparse.eye_array(width), rows.T], [rows, sparse.diags_array(-signs)]]
-    factor = splu(sparse.block_array(blocks, format="csc"), permc_spec="MMD_AT_PLUS_A")
+    factor = splu(sparse.block_array(blocks, format="csc"))
     size = 4
     while True:
         block = np.sin(np.outer(np.arange(1, width + 1) ** 2, np.arange(1, size + 1)))

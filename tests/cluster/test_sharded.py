@@ -1,0 +1,142 @@
+import functools
+import signal
+
+import arviz as az
+import dask.array as da
+import dask.dataframe as dd
+import distributed
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy.special import expit
+
+from pymc_polyagamma import sample_sharded
+from pymc_polyagamma.cluster import workers
+from pymc_polyagamma.cluster.shards import deal_out
+from tests.drivers import models
+
+EDGES = [0, 150, 150, 151, 400, 600]
+MU, COV = np.array([-2.0, 0.5]), np.array([[0.04, 0.02], [0.02, 0.09]])
+
+
+def table():
+    rng = np.random.default_rng(0)
+    x, n = rng.normal(size=600), rng.integers(0, 4, 600)
+    return pd.DataFrame({"one": 1, "x": x, "n": n, "y": rng.binomial(n, expit(x - 3))})
+
+
+def partitioned(frame):
+    """Uneven partitions, one of them empty."""
+    return dd.from_map(lambda i: frame.iloc[EDGES[i] : EDGES[i + 1]], range(len(EDGES) - 1))
+
+
+def fit(X=None, y="y", **options):
+    defaults = {"trials": "n", "mu": MU, "cov": COV, "draws": 20, "tune": 0, "chains": 1}
+    options = defaults | models.QUIET | {"random_seed": 1} | options
+    return sample_sharded(partitioned(table()) if X is None else X, y, **options)
+
+
+@pytest.fixture(scope="module")
+def undisturbed(cluster):
+    with distributed.Client(cluster):
+        return models.beta(fit())
+
+
+def test_the_posterior_is_that_of_one_machine(client, tmp_path):
+    frame = table()
+    partitioned(frame).to_parquet(tmp_path)
+    sharded = fit(dd.read_parquet(tmp_path), draws=200, tune=30, chains=2, boost=True)
+    assert list(sharded["posterior"]["column"].values) == ["one", "x"]
+    with pm.Model(coords={"column": ["one", "x"]}) as model:
+        eta = frame[["one", "x"]].to_numpy() @ pm.MvNormal("beta", MU, COV, dims="column")
+        pm.Binomial("y", frame["n"], logit_p=eta, observed=frame["y"])
+    local = models.natively(model, draws=20_000)
+    for method, statistic in (("mean", np.mean), ("sd", np.std)):
+        difference = statistic(models.beta(sharded), (0, 1)) - statistic(models.beta(local), (0, 1))
+        assert (abs(difference) < 4 * az.mcse(sharded, method=method)["beta"].values).all()
+    assert az.ess(sharded)["beta"].min() > 150  # The boost is at work on these rare events.
+
+
+def test_arrays_and_labelled_priors_give_the_same_draws(client, undisturbed):
+    frame = table()
+    X = da.from_array(frame[["one", "x"]].to_numpy(), chunks=(tuple(np.diff(EDGES).tolist()), 1))
+    y, n = (da.from_array(frame[name].to_numpy(), chunks=77) for name in "yn")
+    mu = pd.Series({"b": MU[1], "a": MU[0]})
+    idata = fit(X, y, trials=n, columns=["a", "b"], mu=mu)
+    np.testing.assert_array_equal(models.beta(idata), undisturbed)
+    assert list(idata["posterior"]["column"].values) == ["a", "b"]
+
+
+def test_the_number_of_workers_changes_nothing(small_cluster, undisturbed):
+    with distributed.Client(small_cluster, set_as_default=False) as client:
+        np.testing.assert_array_equal(models.beta(fit(executor=client)), undisturbed)
+
+
+def test_ctrl_c(client, undisturbed, midway):
+    midway(lambda: signal.raise_signal(signal.SIGINT))
+    draws = models.beta(fit())
+    assert 3 <= draws.shape[1] < 20
+    np.testing.assert_array_equal(draws, undisturbed[:, : draws.shape[1]])
+
+
+@pytest.mark.parametrize("loss", ["workers", "scheduler"])
+def test_a_lost_cluster(small_cluster, undisturbed, midway, monkeypatch, caplog, loss):
+    monkeypatch.setattr(workers, "PATIENCE_SECONDS", 0.5)
+    midway(small_cluster.close if loss == "scheduler" else lambda: small_cluster.scale(0))
+    with distributed.Client(small_cluster.scheduler_address, timeout=2):
+        draws = models.beta(fit(draws=10_000))[:, :20]
+    np.testing.assert_array_equal(draws, undisturbed[:, : draws.shape[1]])
+    assert "made so far" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("column", "value"),
+    [("x", np.nan), ("x", np.inf), ("x", pd.NA), ("y", 4), ("y", -1), ("y", 0.5), ("n", -1)],
+)
+def test_a_bad_row_is_refused_with_its_partition_and_column(client, column, value):
+    frame = table().astype("Float64" if value is pd.NA else float)
+    frame.loc[160, column] = value
+    with pytest.raises(ValueError, match=f"Partition 3, column '{column}', has .* in its row 9"):
+        fit(partitioned(frame))
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        (lambda X: {"X": table()}, TypeError, "Dask array or a Dask DataFrame"),
+        (lambda X: {"X": X.assign(town="Oslo")}, ValueError, "Column 'town' has dtype"),
+        (lambda X: {"X": X[X["n"] > 9]}, ValueError, "no rows"),
+        (lambda X: {"y": "z"}, ValueError, "no column 'z'"),
+        (lambda X: {"y": X["y"]}, ValueError, "outcomes 'y' are also a column"),
+        (
+            lambda X: {"y": X["y"].rename("z")[X["n"] > 0], "columns": ["one", "x"]},
+            ValueError,
+            "not the",
+        ),
+        (lambda X: {"trials": None, "columns": ["one", "x"]}, ValueError, "column 'y', has 2"),
+        (lambda X: {"cov": None}, ValueError, "either `sigma` or `cov`"),
+        (lambda X: {"cov": None, "sigma": [1, 0]}, ValueError, "positive"),
+        (lambda X: {"cov": [[1, 2], [2, 1]]}, ValueError, "positive definite"),
+        (lambda X: {"cov": [[1, 0.5], [0, 1]]}, ValueError, "symmetric"),
+        (lambda X: {"mu": [0, 0, 0]}, ValueError, r"`mu` must be finite with shape \(2,\)"),
+        (lambda X: {"executor": functools}, TypeError, "distributed.Client"),
+    ],
+)
+def test_bad_arguments(client, change, error, message):
+    with pytest.raises(error, match=message):
+        fit(**change(partitioned(table())))
+
+
+def test_a_killed_worker_changes_nothing(client, undisturbed, midway, kill_a_worker):
+    killed = midway(kill_a_worker)
+    np.testing.assert_array_equal(models.beta(fit()), undisturbed)
+    assert killed
+
+
+def test_shards_are_dealt_evenly_and_few_move():
+    homes = [["a"]] * 6 + [["b"], ["dead"], []]
+    deal = deal_out(np.ones(9), homes, {"a": 1, "b": 2})
+    assert [(worker, len(hand)) for worker, hand in deal] == [("a", 3), ("b", 3), ("b", 3)]
+    assert sorted(shard for _, hand in deal for shard in hand) == list(range(9))
+    assert max(deal[0][1]) < 6

@@ -1,0 +1,80 @@
+"""Small models, and ways to run them quietly."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy.special import expit
+
+import pymc_polyagamma
+
+QUIET = {"progressbar": False, "compute_convergence_checks": False}
+
+
+def data(rows=200, slope=1.0, seed=0):
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([np.ones(rows), rng.normal(size=rows)])
+    return X, (rng.random(rows) < expit(X @ [-0.5, slope])).astype(int)
+
+
+def regression(rows=200):
+    X, y = data(rows)
+    with pm.Model() as model:
+        beta = pm.Normal("beta", 0, 2.5, shape=2)
+        pm.Bernoulli("y", logit_p=X @ beta, observed=y)
+    return model
+
+
+def labelled():
+    """Data containers, dims and a Deterministic."""
+    X, y = data()
+    with pm.Model(coords={"term": ["one", "x"], "row": np.arange(len(y))}) as model:
+        design = pm.Data("X", X, dims=("row", "term"))
+        beta = pm.Normal("beta", 0, 2.5, dims="term")
+        p = pm.Deterministic("p", pm.math.sigmoid(design @ beta), dims="row")
+        pm.Bernoulli("y", p=p, observed=pm.Data("outcome", y, dims="row"), dims="row")
+    return model
+
+
+def hierarchical():
+    X, y = data()
+    with pm.Model(coords={"group": list("abcde")}) as model:
+        sigma = pm.HalfNormal("sigma")
+        u = pm.Deterministic("u", sigma * pm.Normal("z", dims="group"), dims="group")
+        eta = pm.Normal("slope") * X[:, 1] + u[np.arange(len(y)) % 5]
+        pm.Bernoulli("y", logit_p=eta, observed=y)
+    return model
+
+
+def with_missing_outcomes():
+    X, y = data()
+    with pm.Model() as model:
+        eta = X @ pm.Normal("beta", shape=2)
+        with pytest.warns(pm.exceptions.ImputationWarning):
+            pm.Bernoulli("y", logit_p=eta, observed=np.where(np.arange(len(y)) < 5, np.nan, y))
+    return model
+
+
+def with_a_poisson():
+    """`rate` needs another step."""
+    with regression() as model:
+        pm.Poisson("count", pm.Gamma("rate", 2, 1), observed=[3, 5, 4])
+    return model
+
+
+def with_step(model, step=None, **options):
+    options = {"draws": 30, "tune": 20, "chains": 2, "cores": 1, "random_seed": 1} | options
+    step = step or pymc_polyagamma.PolyaGammaGibbs(model=model)
+    return pm.sample(step=step, model=model, **QUIET | options)
+
+
+def natively(model, **options):
+    options = {"draws": 30, "chains": 2, "random_seed": 1} | options
+    return pymc_polyagamma.sample(model=model, **QUIET | options)
+
+
+def beta(idata):
+    return idata["posterior"]["beta"].values
+
+
+def groups(idata):
+    return set(idata.children if hasattr(idata, "children") else idata.groups())
