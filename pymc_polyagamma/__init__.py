@@ -1,15 +1,24 @@
 """Exact Pólya-Gamma Gibbs sampling for logistic-type PyMC models."""
 
 from pymc_polyagamma.assignment import auto_assign
+from pymc_polyagamma.baselines.approximation import LaplaceFit, laplace
 from pymc_polyagamma.cluster.sharded import sample_sharded
+from pymc_polyagamma.comparison import Comparison, compare_samplers
 from pymc_polyagamma.errors import NotConjugateError
+from pymc_polyagamma.prediction import predict_proba, sample_omega
 from pymc_polyagamma.sampling import sample
 from pymc_polyagamma.step import PolyaGammaGibbs
 
 __all__ = [
+    "Comparison",
+    "LaplaceFit",
     "NotConjugateError",
     "PolyaGammaGibbs",
     "auto_assign",
+    "compare_samplers",
+    "laplace",
+    "predict_proba",
     "sample",
+    "sample_omega",
     "sample_sharded",
 ]

@@ -15,3 +15,24 @@ def indexed_part(node: Any) -> Any:
     getter = getattr(subtensor, type(node.op).__name__.replace("Inc", ""))
     op = getter(node.op.idx_list) if hasattr(node.op, "idx_list") else getter()
     return op(node.inputs[0], *node.inputs[2:])
+
+
+def autocorrelation(chain: Any) -> Any:
+    """Return ArviZ's estimate of one chain's autocorrelation, at every lag."""
+    return _array_statistics().autocorr(chain)
+
+
+def kernel_density(draws: Any) -> tuple[Any, Any]:
+    """Return a grid, and ArviZ's estimate of the density on it."""
+    grid, density, *_ = _array_statistics().kde(draws, bw="scott")
+    return grid, density
+
+
+def _array_statistics() -> Any:
+    import arviz
+
+    if hasattr(arviz, "autocorr"):
+        return arviz
+    from arviz_stats.base import array_stats
+
+    return array_stats

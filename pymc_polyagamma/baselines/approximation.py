@@ -1,0 +1,252 @@
+"""The Laplace approximation: a Gaussian at the mode, with the curvature there.
+
+The joint mode of a model with scales is useless, or lies at a scale of zero. So the coefficients
+are first integrated out, by Laplace's method given the scales, and the scales are put at the mode
+of what remains, as in Tierney and Kadane (1986) and Kass and Steffey (1989).
+"""
+
+import itertools
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy.linalg import cho_factor, cho_solve
+from scipy.optimize import minimize
+from scipy.special import log_softmax
+
+from pymc_polyagamma.arrays import Matrix, Vector
+from pymc_polyagamma.detect import Detection, detect
+from pymc_polyagamma.drivers.chains import check_count
+from pymc_polyagamma.drivers.outputs import Outputs
+from pymc_polyagamma.drivers.results import to_arviz, value_draws
+from pymc_polyagamma.drivers.starts import state_at
+from pymc_polyagamma.errors import NotConjugateError
+from pymc_polyagamma.memory import require_memory
+from pymc_polyagamma.propriety import check_propriety
+from pymc_polyagamma.record import SoftmaxRows, System
+from pymc_polyagamma.transition.mode import find_mode
+
+# The curvature in the scales costs a search for the mode at k² + k points.
+_MAX_SCALES = 12
+# Differences are taken over this share of a standard deviation.
+_DIFFERENCE_STEP = 0.05
+_SAMPLE_INSTEAD = "Sample this model instead, with pymc_polyagamma.sample()."
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian:
+    """An approximation to the posterior of a problem's state, and the seconds that it took."""
+
+    detection: Detection
+    mean: Vector
+    covariance: Matrix
+    seconds: float
+
+    def marginal(self, names: Sequence[str]) -> tuple[Vector, Matrix]:
+        """Return the mean and covariance of some value variables, flattened in the given order."""
+        spans = {variable.name: variable.span for variable in self.detection.problem.variables}
+        positions = np.concatenate([np.arange(len(self.mean))[spans[name]] for name in names])
+        return self.mean[positions], self.covariance[np.ix_(positions, positions)]
+
+
+@dataclass(frozen=True, eq=False)
+class LaplaceFit:
+    """What `laplace` returns.
+
+    Attributes
+    ----------
+    mode : pandas.Series
+        The centre, on PyMC's transformed scale, with labels such as ``beta[0]`` and
+        ``sigma_log__``.
+    covariance : pandas.DataFrame
+        With the same labels.
+    idata : ArviZ data
+        Independent draws from the approximation, in the form that `pymc.sample` returns.
+    """
+
+    mode: pd.Series
+    covariance: pd.DataFrame = field(repr=False)
+    idata: Any = field(repr=False)
+    _gaussian: Gaussian = field(repr=False)
+
+
+def laplace(
+    model: Any = None,
+    draws: int = 1000,
+    *,
+    chains: int = 2,
+    random_seed: int | np.random.Generator | None = None,
+    var_names: Sequence[str] | None = None,
+) -> LaplaceFit:
+    """Approximate the posterior by a Gaussian at its mode, found by a safeguarded Newton's method.
+
+    Up to 12 scales, correlations, kernel parameters and dispersions are allowed. They are centred
+    at the mode of their approximate marginal posterior, and the coefficients at their mode given
+    those; the covariance includes the uncertainty of both.
+
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        Taken from the ``with`` block if omitted.
+    draws, chains : int
+        The shape of the draws in the result.
+    random_seed : int or numpy.random.Generator, optional
+    var_names : list of str, optional
+        The variables to draw. By default, all free variables and Deterministics.
+
+    Returns
+    -------
+    LaplaceFit
+
+    Raises
+    ------
+    NotConjugateError
+        If the Gibbs sampler would not take the whole model as one block, there are more than 12
+        scales, or the posterior has no mode.
+    """
+    model = pm.modelcontext(model)
+    check_count("draws", draws)
+    check_count("chains", chains)
+    outputs = Outputs(model, var_names)
+    rng = np.random.default_rng(random_seed)
+    gaussian = approximate(model)
+
+    start = time.perf_counter()
+    noise = rng.standard_normal((chains, draws, len(gaussian.mean)))
+    states = gaussian.mean + noise @ np.linalg.cholesky(gaussian.covariance).T
+    seconds = gaussian.seconds + time.perf_counter() - start
+    idata = to_arviz(outputs, [value_draws(gaussian.detection, chain, rng) for chain in states])
+    idata.posterior.attrs["sampling_time"] = seconds
+
+    labels = [gaussian.detection.problem.label(i) for i in range(len(gaussian.mean))]
+    covariance = pd.DataFrame(gaussian.covariance, labels, labels)
+    return LaplaceFit(pd.Series(gaussian.mean, labels, name="mode"), covariance, idata, gaussian)
+
+
+def approximate(model: Any) -> Gaussian:
+    """Fit the Gaussian, or raise `NotConjugateError`."""
+    detection = detect(model)
+    system = _only_system(detection)
+    state = state_at(detection.problem, detection.initial_point)
+    require_memory(4 * 8 * len(state) ** 2, "The Laplace approximation")
+    check_propriety(detection.problem, state)
+
+    start = time.perf_counter()
+    scales, coefficients = _scales(system), system.coefficients
+    marginal = _Marginal(system, state)
+    covariance = np.zeros((len(state), len(state)))
+    if len(scales):
+        state[scales], spread = _fit_scales(marginal.energy, state[scales])
+        # How the whole state follows the scales along each of their principal axes.
+        steps = _DIFFERENCE_STEP * spread.T
+        ahead = np.array([marginal.at(state[scales] + step)[0] for step in steps])
+        behind = np.array([marginal.at(state[scales] - step)[0] for step in steps])
+        slopes = (ahead - behind) / (2 * _DIFFERENCE_STEP)
+        covariance += slopes.T @ slopes
+    mean, factor = marginal.at(state[scales])
+    covariance[coefficients, coefficients] += cho_solve(factor, np.eye(system.size))
+    return Gaussian(detection, mean, (covariance + covariance.T) / 2, time.perf_counter() - start)
+
+
+def _scales(system: System) -> np.ndarray:
+    local = [scales.positions for scales in system.local_scales]
+    return np.unique(np.concatenate([system.scales, *local])).astype(int)
+
+
+def _only_system(detection: Detection) -> System:
+    for name, reason in detection.left.items():
+        raise NotConjugateError(f"laplace() needs the whole model, but {name!r} is left: {reason}")
+    system, *others = detection.problem.systems
+    if others:
+        raise NotConjugateError(
+            f"laplace() needs a predictor that is linear in all coefficients at once, but "
+            f"{detection.problem.label(others[0].coefficients.start)} is in a second block. "
+            + _SAMPLE_INSTEAD
+        )
+    if len(scales := _scales(system)) > _MAX_SCALES:
+        raise NotConjugateError(
+            f"laplace() takes up to {_MAX_SCALES} scales, but this model has {len(scales)}, such "
+            f"as {detection.problem.label(scales[-1])}. {_SAMPLE_INSTEAD}"
+        )
+    return system
+
+
+class _Marginal:
+    """The posterior of the scales, with the coefficients integrated out by Laplace's method."""
+
+    def __init__(self, system: System, state: Vector) -> None:
+        self._system = system
+        self._state = state.copy()
+
+    def at(self, scales: Vector) -> tuple[Vector, tuple[Matrix, bool]]:
+        """Return the state at the coefficients' mode, and their precision's Cholesky factor."""
+        state = self._state.copy()
+        state[_scales(self._system)] = scales
+        state[self._system.coefficients], precision = find_mode(self._system, state)
+        return state, cho_factor(precision)
+
+    def energy(self, scales: Vector) -> float:
+        """Return minus the log density, which is infinite where the scales are invalid."""
+        try:
+            state, (factor, _) = self.at(scales)
+        except (FloatingPointError, ValueError):
+            return np.inf
+        energy = np.log(factor.diagonal()).sum() - _log_density(self._system, state)
+        return float(energy) if np.isfinite(energy) else np.inf
+
+
+def _log_density(system: System, state: Vector) -> float:
+    values = system.values_at(state)
+    effects = system.effects(state[system.coefficients], values)
+    total = values[len(values) - system.values.log_terms :].sum() if system.values else 0.0
+    for prior in system.gaussian:
+        total -= prior.weight * values[prior.weight_value] @ prior.residual(effects) ** 2 / 2
+    for rows in system.likelihoods:
+        if isinstance(rows, SoftmaxRows):
+            logits = log_softmax([logit(effects) for logit in rows.logits], axis=0)
+            total += np.vdot([count(values) for count in rows.counts], logits)
+        else:
+            psi = rows.logit(effects) + (0 if rows.shift is None else rows.shift(values))
+            total += rows.successes(values) @ psi - rows.trials(values) @ np.logaddexp(0, psi)
+    return float(total)
+
+
+def _fit_scales(energy: Callable[[Vector], float], start: Vector) -> tuple[Vector, Matrix]:
+    """Return the minimum of `energy`, and a square root of its inverse curvature."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        options = {"gtol": 1e-3, "eps": 1e-5, "maxiter": 200}
+        centre = minimize(energy, start, method="BFGS", options=options).x
+        spread = 0.05 * np.eye(len(start))
+        # Newton's steps finish the search, each with differences scaled by the last curvature.
+        for _ in range(6):
+            gradient, curvature = _differences(energy, centre, _DIFFERENCE_STEP * spread)
+            if not np.isfinite(curvature).all() or np.linalg.eigvalsh(curvature)[0] <= 0:
+                break
+            whitening = np.linalg.inv(np.linalg.cholesky(curvature)).T
+            newton = whitening.T @ gradient
+            spread = _DIFFERENCE_STEP * spread @ whitening
+            centre = centre - spread @ newton / max(1, np.linalg.norm(newton))
+            if np.linalg.norm(newton) < 0.01 and np.abs(whitening).max() < 100 / _DIFFERENCE_STEP:
+                return centre, spread
+    raise NotConjugateError(f"laplace() found no mode for this model's scales. {_SAMPLE_INSTEAD}")
+
+
+def _differences(
+    function: Callable[[Vector], float], centre: Vector, steps: Matrix
+) -> tuple[Vector, Matrix]:
+    """Return the gradient and Hessian, in units of the columns of `steps`."""
+
+    def both_ways(step: Vector) -> tuple[float, float]:
+        return function(centre + step), function(centre - step)
+
+    middle = function(centre)
+    ahead, behind = np.transpose([both_ways(step) for step in steps.T])
+    hessian = np.diag(ahead + behind - 2 * middle)
+    for i, j in itertools.combinations(range(len(centre)), 2):
+        diagonal = sum(both_ways(steps[:, i] + steps[:, j])) - 2 * middle
+        hessian[i, j] = hessian[j, i] = (diagonal - hessian[i, i] - hessian[j, j]) / 2
+    return (ahead - behind) / 2, hessian

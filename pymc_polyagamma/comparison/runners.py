@@ -1,0 +1,84 @@
+"""The samplers that can be compared, each behind the same call."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pymc as pm
+
+from pymc_polyagamma.baselines.approximation import laplace
+from pymc_polyagamma.baselines.random_walk import metropolis
+from pymc_polyagamma.sampling import sample
+from pymc_polyagamma.step import PolyaGammaGibbs
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What all samplers share. Each keeps its own default length of tuning."""
+
+    model: Any
+    draws: int
+    chains: int
+    cores: int
+    random_seed: int
+    progressbar: bool
+
+    @property
+    def var_names(self) -> list[str]:
+        # Storing Deterministics would cost the samplers unequally.
+        return [rv.name for rv in self.model.free_RVs]
+
+    def as_keywords(self) -> dict[str, Any]:
+        return vars(self) | {"var_names": self.var_names, "compute_convergence_checks": False}
+
+
+def _polyagamma(settings: Settings, **options: Any) -> Any:
+    return sample(**settings.as_keywords(), **options)
+
+
+def _polyagamma_step(settings: Settings) -> Any:
+    return pm.sample(step=PolyaGammaGibbs(model=settings.model), **settings.as_keywords())
+
+
+def _nuts(settings: Settings) -> Any:
+    return pm.sample(nuts_sampler="pymc", **settings.as_keywords())
+
+
+def _nutpie(settings: Settings) -> Any:
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(settings.model, var_names=settings.var_names)
+    start = time.perf_counter()
+    idata = nutpie.sample(
+        compiled,
+        draws=settings.draws,
+        chains=settings.chains,
+        cores=settings.cores,
+        seed=settings.random_seed,
+        progress_bar=settings.progressbar,
+        save_warmup=False,
+    )
+    idata.posterior.attrs["sampling_time"] = time.perf_counter() - start
+    return idata
+
+
+def _metropolis(settings: Settings) -> Any:
+    return metropolis(**settings.as_keywords())
+
+
+def _laplace(settings: Settings) -> Any:
+    shared = {name: vars(settings)[name] for name in ("model", "draws", "chains", "random_seed")}
+    return laplace(**shared, var_names=settings.var_names).idata
+
+
+RUNNERS: dict[str, Callable[[Settings], Any]] = {
+    "polyagamma": _polyagamma,
+    "polyagamma-plain": partial(_polyagamma, boost=False),
+    "polyagamma-step": _polyagamma_step,
+    "nuts": _nuts,
+    "nutpie": _nutpie,
+    "metropolis": _metropolis,
+    "laplace": _laplace,
+}

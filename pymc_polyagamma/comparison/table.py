@@ -1,0 +1,106 @@
+"""The table of a comparison: one row for each sampler."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_polyagamma.comparison.diagnostics import ESTIMATES
+
+APPROXIMATION = "approximation"
+OK = "ok"
+
+# Vehtari and others (2021), "Rank-normalization, folding, and localization".
+_MAX_R_HAT = 1.01
+_MIN_ESS_PER_CHAIN = 100
+_MAX_DISAGREEMENT = 5
+
+_COLUMNS = (
+    "status",
+    "total_seconds",
+    "sampling_seconds",
+    "min_ess_bulk",
+    "median_ess_bulk",
+    "min_ess_tail",
+    "median_ess_tail",
+    "ess_per_second",
+    "max_r_hat",
+    "divergences",
+    "acceptance",
+    "disagreement_mcse",
+    "mean_shift_sd",
+)
+# What PyMC's NUTS, nutpie and our Metropolis call their acceptance.
+_ACCEPTANCE_STATS = ("acceptance_rate", "mean_tree_accept", "accepted")
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One sampler's result, with its draws by element and their diagnostics."""
+
+    idata: Any
+    total_seconds: float
+    draws: xr.DataArray
+    diagnostics: pd.DataFrame
+    is_approximation: bool = False
+
+
+def tabulate(outcomes: dict[str, Run | str]) -> pd.DataFrame:
+    """Make the table, from each sampler's run or the reason that it has none."""
+    runs = {name: run for name, run in outcomes.items() if isinstance(run, Run)}
+    reference = next((name for name in ("nuts", "nutpie") if name in runs), None)
+    rows: dict[str, dict[str, Any]] = {
+        name: _measure(run) if isinstance(run, Run) else {"status": run}
+        for name, run in outcomes.items()
+    }
+    for name, run in runs.items():
+        if reference is not None and name != reference:
+            row = rows[name]
+            row |= _distances(run.diagnostics, runs[reference].diagnostics)
+            both_converged = row["status"] == rows[reference]["status"] == OK
+            if both_converged and row["disagreement_mcse"] >= _MAX_DISAGREEMENT:
+                row["status"] = f"disagrees with {reference}"
+    table = pd.DataFrame(
+        list(rows.values()), index=pd.Index(rows, name="sampler"), columns=_COLUMNS
+    )
+    return table.astype(dict.fromkeys(_COLUMNS[1:], float))
+
+
+def _measure(run: Run) -> dict[str, Any]:
+    seconds = float(run.idata.posterior.attrs["sampling_time"])
+    row: dict[str, Any] = {"total_seconds": run.total_seconds, "sampling_seconds": seconds}
+    if run.is_approximation:  # Its draws are independent, but not from the posterior.
+        return row | {"status": APPROXIMATION}
+    moving = run.diagnostics.dropna(how="all")
+    for kind in ("ess_bulk", "ess_tail"):
+        row[f"min_{kind}"] = moving[kind].min(skipna=False)
+        row[f"median_{kind}"] = moving[kind].median()
+    smallest = np.minimum(row["min_ess_bulk"], row["min_ess_tail"])
+    row |= {"ess_per_second": smallest / seconds, "max_r_hat": moving["r_hat"].max(skipna=False)}
+    row |= _sampler_statistics(run.idata)
+    enough = smallest >= _MIN_ESS_PER_CHAIN * run.draws.sizes["chain"]
+    if not (enough and row["max_r_hat"] <= _MAX_R_HAT):
+        return row | {"status": "not converged"}
+    return row | {"status": "divergences" if row.get("divergences") else OK}
+
+
+def _sampler_statistics(idata: Any) -> dict[str, float]:
+    stats = getattr(idata, "sample_stats", {})
+    found = {"divergences": float(stats["diverging"].sum())} if "diverging" in stats else {}
+    for name in _ACCEPTANCE_STATS:
+        if name in stats:
+            return found | {"acceptance": float(stats[name].mean())}
+    return found
+
+
+def _distances(ours: pd.DataFrame, reference: pd.DataFrame) -> dict[str, float]:
+    gaps = pd.DataFrame({name: (ours[name] - reference[name]).abs() for name in ESTIMATES})
+    errors = pd.DataFrame(
+        {name: np.hypot(ours[f"mcse_{name}"], reference[f"mcse_{name}"]) for name in ESTIMATES}
+    )
+    return {
+        "disagreement_mcse": (gaps / errors).max(axis=None),
+        "mean_shift_sd": (gaps["mean"] / reference["sd"]).max(),
+    }

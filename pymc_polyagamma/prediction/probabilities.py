@@ -1,0 +1,147 @@
+"""Class probabilities, at the model's own rows or at new ones."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pytensor.graph.basic import Variable
+from scipy.special import expit, softmax
+
+from pymc_polyagamma.baselines.approximation import Gaussian, LaplaceFit
+from pymc_polyagamma.prediction import integrals
+from pymc_polyagamma.prediction.logits import Draws, Likelihood, at_each_draw, posterior_of
+from pymc_polyagamma.prediction.new_data import replaced
+
+_GAUSSIAN_METHODS = {
+    "plug-in": integrals.plug_in,
+    "probit": integrals.probit,
+    "gauss-hermite": integrals.gauss_hermite,
+}
+_CLASSIFIERS = ("bernoulli", "binomial", "categorical", "multinomial")
+
+
+def predict_proba(
+    posterior: Any,
+    data: Mapping[str, Any] | None = None,
+    *,
+    method: Literal["monte-carlo", "plug-in", "probit", "gauss-hermite"] = "monte-carlo",
+    prob: float = 0.95,
+    var_name: str | None = None,
+    model: Any = None,
+) -> xr.Dataset:
+    """Predict class probabilities, with intervals.
+
+    Parameters
+    ----------
+    posterior : ArviZ data or LaplaceFit
+        From any sampler, or from `laplace`.
+    data : dict, optional
+        New values for `pm.Data` containers, by name. The model is left as it was. By default, the
+        model's own rows are predicted.
+    method : {"monte-carlo", "plug-in", "probit", "gauss-hermite"}
+        How to average over the posterior. The first averages the probability over the draws. The
+        others take the logit as Gaussian, and use its mean alone, the probit approximation (two
+        classes), or quadrature (up to four).
+    prob : float
+        The mass of the equal-tailed interval, which always comes from the draws.
+    var_name : str, optional
+        The observed variable, if the model has several.
+    model : pymc.Model, optional
+        Taken from the ``with`` block if omitted. It may be the same model built on new rows.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``mean``, ``lower`` and ``upper`` for each row: of the probability of a success for
+        Bernoulli and Binomial, and of each class, on a last axis, for Categorical and Multinomial.
+    """
+    model = pm.modelcontext(model)
+    _check_options(data, method, prob)
+    fit = posterior if isinstance(posterior, LaplaceFit) else None
+    dataset = posterior_of(fit.idata if fit else posterior)
+    with replaced(model, data or {}):
+        likelihood = Likelihood(model, var_name)
+        name, logit = _class_logits(likelihood)
+        logits = _evaluate(logit, likelihood.value_draws(dataset, [logit]))
+        points = logits
+        if fit and method != "monte-carlo" and (exact := _sigma_points(fit._gaussian, model)):
+            points = _evaluate(logit, exact)
+
+    is_softmax = likelihood.outcome.is_softmax
+    draws = softmax(logits, axis=-1) if is_softmax else expit(logits)
+    mean = draws.mean(0) if method == "monte-carlo" else _integrate(method, points, is_softmax)
+    lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    shape = mean.shape if data else _broadcast_shape(likelihood, name, mean.shape)
+    dims, coords = likelihood.labelled(name, shape)
+    if data and len(dims) > is_softmax:
+        coords[dims[0]] = _new_labels(data, shape[0])
+    columns = {"mean": mean, "lower": lower, "upper": upper}
+    variables = {key: (dims, np.broadcast_to(x, shape).copy()) for key, x in columns.items()}
+    return xr.Dataset(variables, coords, attrs={"method": method, "prob": prob})
+
+
+def _check_options(data: Any, method: str, prob: float) -> None:
+    methods = ["monte-carlo", *_GAUSSIAN_METHODS]
+    if method not in methods:
+        raise ValueError(f"method must be one of {methods}, not {method!r}.")
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
+    if not isinstance(data, Mapping | None):
+        raise TypeError("data must map the names of pm.Data containers to values, as {'x': x_new}.")
+
+
+def _class_logits(likelihood: Likelihood) -> tuple[str, Variable]:
+    if likelihood.outcome.family not in _CLASSIFIERS:
+        raise ValueError(
+            f"The likelihood {likelihood.name!r} is of counts, which have no class probabilities. "
+            "Predict them with pm.sample_posterior_predictive."
+        )
+    return likelihood.with_missing_rows()
+
+
+def _evaluate(logit: Variable, draws: Draws) -> np.ndarray:
+    try:
+        return at_each_draw([logit], draws)[0].astype(float, copy=False)
+    except (AssertionError, IndexError, ValueError) as error:
+        raise ValueError(
+            f"The draws and the data do not fit this model ({error}). Give every covariate the "
+            "same rows and its original columns, and use only groups that were fitted."
+        ) from error
+
+
+def _sigma_points(gaussian: Gaussian, model: Any) -> Draws | None:
+    """Return points with exactly a Laplace fit's moments, if the logits are linear in them."""
+    problem = gaussian.detection.problem
+    if problem.systems[0].size < problem.size:
+        return None
+    steps = np.linalg.cholesky(gaussian.covariance).T * np.sqrt(problem.size)
+    states = gaussian.mean + np.concatenate([steps, -steps])
+    arrays = {v.name: states[:, v.span].reshape(-1, *v.shape) for v in problem.variables}
+    return {value: arrays[value.name] for value in model.value_vars if value.name in arrays}
+
+
+def _integrate(method: str, logits: np.ndarray, is_softmax: bool) -> np.ndarray:
+    if not is_softmax:
+        return _integrate(method, np.stack([np.zeros_like(logits), logits], -1), True)[..., 1]
+    rows = logits.reshape(len(logits), -1, logits.shape[-1])
+    mean = rows.mean(0)
+    centred = rows - mean
+    covariance = np.einsum("drk,drl->rkl", centred, centred) / len(rows)
+    return _GAUSSIAN_METHODS[method](mean, covariance).reshape(logits.shape[1:])
+
+
+def _broadcast_shape(likelihood: Likelihood, name: str, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """One logit may serve many observations."""
+    if name != likelihood.name:
+        return shape
+    return np.broadcast_shapes(likelihood.row_shape + (1,) * likelihood.outcome.is_softmax, shape)
+
+
+def _new_labels(data: Mapping[str, Any], rows: int) -> np.ndarray:
+    for value in data.values():
+        if isinstance(value, pd.Series | pd.DataFrame) and len(value) == rows:
+            return value.index.to_numpy()
+    return np.arange(rows)
