@@ -8,6 +8,8 @@ from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.prediction import predict_proba, sample_omega
 from pymc_polyagamma.sampling import sample
 from pymc_polyagamma.step import PolyaGammaGibbs
+from pymc_polyagamma.variates.distribution import polyagamma_mean, polyagamma_pdf, polyagamma_var
+from pymc_polyagamma.variates.draw import random_polyagamma
 
 __all__ = [
     "Comparison",
@@ -17,7 +19,11 @@ __all__ = [
     "auto_assign",
     "compare_samplers",
     "laplace",
+    "polyagamma_mean",
+    "polyagamma_pdf",
+    "polyagamma_var",
     "predict_proba",
+    "random_polyagamma",
     "sample",
     "sample_omega",
     "sample_sharded",

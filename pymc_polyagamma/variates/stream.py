@@ -1,19 +1,22 @@
 """The random stream of compiled code: words, uniforms and normals.
 
-A stream is one array that holds several SFC64 generators (Doty-Humphrey's, as in NumPy): one for
-single draws, then `LANES` side by side, which vector instructions advance together.
+A stream is one array that holds `LANES` SFC64 generators (Doty-Humphrey's, as in NumPy) side by
+side, so that vector instructions can advance them together. Single draws use the first.
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from numba.core import types
+from numba.extending import intrinsic
 
 from pymc_polyagamma.arrays import Vector, Words, aligned_zeros
 from pymc_polyagamma.compiled.jit import inlined, routine
 
 LANES = 64
-# Where each of the lanes' four state words begins. The single generator has the first cache line.
-_A, _B, _C, _COUNT, _SIZE = (8 + word * LANES for word in range(5))
+# Where each of the lanes' four state words begins.
+_A, _B, _C, _COUNT, _SIZE = (word * LANES for word in range(5))
 
 # SplitMix64's increment and multipliers (Steele, Lea and Flood 2014; Stafford's variant 13).
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -45,6 +48,16 @@ def new_stream(rng: np.random.Generator) -> Words:
     return stream
 
 
+@intrinsic
+def recast(context: Any, value: Any) -> Any:
+    """Read a float's bits as an integer, or the reverse. An array view compiles slowly."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+    return (types.int64 if value == types.float64 else types.float64)(value), generate
+
+
 @inlined
 def _mix(word: np.uint64) -> np.uint64:
     word = (word ^ (word >> 30)) * _MIX_FIRST
@@ -63,40 +76,27 @@ def seed_stream(stream: Words, key: int, counter: int) -> None:
 
 
 @inlined
-def _advance(stream: Words, a: int, b: int, c: int, count: int) -> np.uint64:
-    """Step the generator whose state lies at these four places, and return its word."""
-    old_b, old_c, old_count = stream[b], stream[c], stream[count]
-    word = stream[a] + old_b + old_count
-    stream[a] = old_b ^ (old_b >> 11)
-    stream[b] = old_c + (old_c << 3)
-    stream[c] = ((old_c << 24) | (old_c >> 40)) + word
-    stream[count] = old_count + np.uint64(1)
-    return word
-
-
-@inlined
-def next_word(stream: Words) -> np.uint64:
-    """Return 64 random bits."""
-    return _advance(stream, 0, 1, 2, 3)
-
-
-@inlined
-def lane_word(stream: Words, lane: int) -> np.uint64:
+def next_word(stream: Words, lane: int) -> np.int64:
     """Return 64 random bits from one lane. A loop over the lanes vectorises."""
-    return _advance(stream, _A + lane, _B + lane, _C + lane, _COUNT + lane)
+    b, c, count = stream[_B + lane], stream[_C + lane], stream[_COUNT + lane]
+    word = stream[_A + lane] + b + count
+    stream[_A + lane] = b ^ (b >> 11)
+    stream[_B + lane] = c + (c << 3)
+    stream[_C + lane] = ((c << 24) | (c >> 40)) + word
+    stream[_COUNT + lane] = count + np.uint64(1)
+    return np.int64(word)
 
 
 @inlined
-def uniform(stream: Words) -> float:
+def uniform(stream: Words, lane: int = 0) -> float:
     """Return a uniform deviate that is never 0 or 1."""
-    return (np.int64(next_word(stream) >> 12) + 0.5) * 2.0**-52
+    return (next_word(stream, lane) >> 12) * 2.0**-52 + (0.5 + 2.0**-53)
 
 
 @routine
-def normal(stream: Words) -> float:
-    """Return a standard normal deviate."""
+def _settle_normal(stream: Words, word: np.int64) -> float:
+    """Decide on the word's point in the ziggurat, and go on until one is kept."""
     while True:
-        word = np.int64(next_word(stream))
         layer = word & 255
         x = (word >> 11) * 2.0**-52 * _WIDTHS[layer]
         if abs(x) < _WIDTHS[layer + 1]:
@@ -106,10 +106,20 @@ def normal(stream: Words) -> float:
         height = _FLOORS[layer] + uniform(stream) * (_FLOORS[layer + 1] - _FLOORS[layer])
         if height < math.exp(-0.5 * x * x):
             return x
+        word = next_word(stream, 0)
     while True:  # The tail, by rejection from a Rayleigh tail (Marsaglia 1964).
         far = math.sqrt(_TAIL * _TAIL - 2.0 * math.log(uniform(stream)))
         if uniform(stream) * far < _TAIL:
-            return math.copysign(far, x)
+            return far if x > 0.0 else -far
+
+
+@inlined
+def normal(stream: Words) -> float:
+    """Return a standard normal deviate."""
+    word = next_word(stream, 0)
+    layer = word & 255
+    x = (word >> 11) * 2.0**-52 * _WIDTHS[layer]
+    return x if abs(x) < _WIDTHS[layer + 1] else _settle_normal(stream, word)
 
 
 @routine
