@@ -32,7 +32,11 @@ class Rows(Struct):
 
     @interface
     def curve(self, effects: Matrix, values: Vector, gradient: Vector, gram: Vector) -> None:
-        """Add the gradient and minus the Hessian, each averaged over the rows of `effects`."""
+        """Add the gradient and minus the Hessian, each averaged over the rows of `effects`.
+
+        What is averaged of a row's weight in the Hessian is its square root. A plain mean would be
+        ruled by the steep side of a skewed posterior, and make the reference too narrow.
+        """
 
 
 class RowLayout(Protocol):

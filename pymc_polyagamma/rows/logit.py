@@ -1,5 +1,6 @@
 """Rows with one logit each: Bernoulli, Binomial, negative binomial and geometric."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,7 +21,7 @@ from pymc_polyagamma.rows.tiling import Tiling, tile
 # Single trials have a faster sampler, so a handful of repeats among them is not worth merging.
 _WORTH_MERGING = 0.8
 # A saturated row keeps a little curvature, so that a Newton step stays finite.
-LEAST_CURVATURE = 1e-30
+_LEAST_CURVATURE = 1e-30
 
 
 def choose_merge(parts: Sequence[Affine], trials: Affine) -> tuple[Merge, bool]:
@@ -65,6 +66,13 @@ def augment_tile(
     omega.fill(trials, logits, weights)
     for i in range(len(logits)):
         logits[i] = successes[i] - 0.5 * trials[i] - weights[i] * logits[i]
+
+
+@routine
+def square_curvature(trials: Vector, weights: Vector) -> None:
+    """Turn each row's mean standard deviation of one trial into its weight in the Hessian."""
+    for i in range(len(weights)):
+        weights[i] = trials[i] * (weights[i] * weights[i] + _LEAST_CURVATURE)
 
 
 class LogitPasses(Rows):
@@ -132,8 +140,8 @@ class LogitPasses(Rows):
                 self._predict(tile, effects[draw], counts[k])
                 self._add_gradient(tile, counts[k], share, gradient)
                 for i in range(len(odds)):
-                    variance = odds[i] / ((1 + odds[i]) * (1 + odds[i])) + LEAST_CURVATURE
-                    weights[i] += share * trials[i] * variance
+                    weights[i] += share * math.sqrt(odds[i]) / (1 + odds[i])
+            square_curvature(trials, weights)
             self.design.add_gram(tile, weights, gram)
 
     @method

@@ -19,7 +19,7 @@ from pymc_polyagamma.compiled.struct import method
 from pymc_polyagamma.rows.base import RowLayout, Rows
 
 AUGMENT, EVALUATE, CURVE = 0, 1, 2
-MOST_AVERAGED = 16  # The most rows of effects that `Rows.curve` is ever given.
+MOST_AVERAGED = 32  # The most rows of effects that `Rows.curve` is ever given.
 # A chunk must be worth a call through Python, and the adding up of its sums.
 _LEAST_CHUNK_COST = 400_000.0
 _COST_PER_SUMMED_NUMBER = 10.0

@@ -17,7 +17,7 @@ from pymc_polyagamma.record import Affine, SoftmaxRows
 from pymc_polyagamma.rows.base import GRADIENT, VALUE, Rows
 from pymc_polyagamma.rows.counts import CountLayout, Counts
 from pymc_polyagamma.rows.design import Design, make_design
-from pymc_polyagamma.rows.logit import LEAST_CURVATURE, augment_tile, choose_merge, share_of
+from pymc_polyagamma.rows.logit import augment_tile, choose_merge, share_of, square_curvature
 from pymc_polyagamma.rows.omega import Omega, make_omega, omega_cost
 from pymc_polyagamma.rows.tiling import Pattern, tile
 
@@ -158,10 +158,9 @@ class SoftmaxPasses(Rows):
                     weights = self.pair_weights[pair]
                     for i in range(len(weights)):
                         rival = 1 - chances[one, i] if other == NO_CLASS else chances[other, i]
-                        weights[i] += (
-                            share * trials[i] * (chances[one, i] * rival + LEAST_CURVATURE)
-                        )
+                        weights[i] += share * math.sqrt(abs(chances[one, i] * rival))
             for pair in range(len(self.contrasts)):
+                square_curvature(trials, self.pair_weights[pair])
                 own = gram[self.contrast_starts[pair] :]
                 self.contrasts[pair].add_gram(tile, self.pair_weights[pair], own)
 

@@ -19,9 +19,9 @@ from pymc_polyagamma.transition.move import BOOST_STAT, Move, Noise, acceptance
 from pymc_polyagamma.transition.observer import Window
 
 QUARTER_TURN = math.pi / 2
-_TARGET_ACCEPTANCE = 0.78
+_TARGET_ACCEPTANCE = 0.8
 _MOST_STEPS = 48
-_SLOW = 0.55  # A trajectory that leaves more correlation than this is lengthened.
+_SLOW = 0.7  # A trajectory that leaves more correlation than this is lengthened.
 _LONGER = 1.6
 
 
@@ -60,7 +60,8 @@ class Boost(Move):
         lengthen = has_room and correlation > _SLOW and window.number > 0
         if lengthen:
             self.length *= _LONGER
-        return lengthen
+        # Small steps mean a posterior far from Gaussian, whose reference repays more tuning.
+        return lengthen or (self.may_lengthen and self.steps() > 2 and window.number < 3)
 
     @method
     def steps(self) -> int:

@@ -71,7 +71,7 @@ class Observer(Struct):
         spread = self.spread[positions]
         progress = self.jumps[:, positions] / (2 * np.where(spread > 0, spread, np.inf))
         # Among many elements some look slow by chance, so allow for the largest likely error.
-        allowance = math.exp(math.sqrt(2 * math.log(len(positions)) / max(1, self.count)))
+        allowance = math.exp(math.sqrt(math.log(len(positions)) / max(1, self.count)))
         for row in progress:
             if len(moved := row[row > 0]):
                 typical = math.exp(np.log(moved).mean())

@@ -21,7 +21,7 @@ from pymc_polyagamma.variates.stream import new_stream
 __all__ = ["Chain", "Sampler", "Snapshot"]
 
 # A reference settles quickly. Scales take longer, and other steps longer still.
-_WINDOWS, _WINDOWS_WITH_SCALES, _WINDOWS_BESIDE_OTHERS = 3, 5, 6
+_WINDOWS, _WINDOWS_WITH_SCALES, _WINDOWS_BESIDE_OTHERS = 3, 4, 6
 
 
 class Sampler:

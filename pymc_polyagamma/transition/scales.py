@@ -23,6 +23,7 @@ from pymc_polyagamma.transition.values import LiveValues
 
 _TARGET_ACCEPTANCE = 0.33
 _FIRST_SPREAD = 0.4
+_DRAWS_PER_SCALE = 40  # Of tuning, to learn their covariance.
 _MOSTLY = 0.85
 # Farther than this from its target, squared, a block is placed with too few correct digits.
 _FAR = 1e8
@@ -138,7 +139,7 @@ class ScaleMove(Move):
 
     def learn(self, window: Window, correlation: float) -> bool:
         self.proposal.fit(window)
-        return False
+        return len(window.trace) < _DRAWS_PER_SCALE * len(self.proposal.positions)
 
     @method
     def run(self, noise: Noise) -> None:

@@ -25,6 +25,8 @@ _LEAST_OVERHEAD = 3000.0  # Storing and summarising a draw is never free.
 # Rather than store draws that are worth less than this, thin them.
 _LEAST_EFFICIENCY = 0.2
 _WORTH_CHANGING = 1.05
+# One lag of a short window flatters a slow chain, so a move is dropped only for a clear gain.
+_WORTH_DROPPING = 1.2
 
 
 def sweeps_in(windows: int) -> int:
@@ -62,7 +64,7 @@ class Tuner:
         self.number = number
         self.draws_left = math.ceil((_FIRST_WINDOW << number) / transition.sweeps)
         length = self.draws_left * transition.sweeps
-        samples = min(MOST_AVERAGED, 4 << number)
+        samples = min(MOST_AVERAGED, 8 << number)
         transition.is_tuning = True
         transition.observer = Observer(
             transition.state, len(transition.moves), self.scales, length, samples
@@ -116,7 +118,7 @@ class Tuner:
                 trial = [*repeats[:k], choice, *repeats[k + 1 :]]
                 if choice != repeats[k] and _moves_every_scale(moves, trial):
                     rate, own_sweeps = self._rate(logs, trial)
-                    if rate > _WORTH_CHANGING * best:
+                    if rate > best * (_WORTH_CHANGING if choice else _WORTH_DROPPING):
                         best, sweeps, repeats = rate, own_sweeps, trial
         for move, count in zip(moves, repeats, strict=True):
             move.repeats = count
