@@ -78,6 +78,7 @@ class Shards:
             made = client.compute(lazy)
             described = client.map(_describe, made)
             sizes = np.array([self._result(future) for future in described])
+        self._watch.saw_worker()
         filled = np.flatnonzero(sizes[:, 0])
         if not filled.size:
             raise ValueError("X has no rows.")

@@ -74,5 +74,7 @@ def test_bambi(usage):
 
     model.predict(idata, data=frame.head(3))
     assert idata["posterior"]["p"].shape == (2, 100, 3)
-    effect = bmb.interpret.comparisons(model, idata, contrast={"x": [-1.0, 1.0]}, average_by=True)
+    effect = bmb.interpret.comparisons(
+        model, idata, contrast={"x": [-1.0, 1.0]}, conditional={"g": ["g0"]}
+    )
     assert getattr(effect, "summary", effect)["estimate"].item() > 0.2
