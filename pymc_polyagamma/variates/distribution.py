@@ -40,11 +40,7 @@ def polyagamma_var(h: ArrayLike = 1, z: ArrayLike = 0) -> np.ndarray | float:
     Parameters
     ----------
     h, z : array_like
-        The shape, at least 0, and the tilt. Both are finite, and they broadcast together.
-
-    Returns
-    -------
-    ndarray or float
+        As for `polyagamma_mean`.
     """
     h, z = parameters(h, z)
     # The formula cancels near 0 and overflows far from it.
