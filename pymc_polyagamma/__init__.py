@@ -4,6 +4,7 @@ from pymc_polyagamma.assignment import auto_assign
 from pymc_polyagamma.baselines.approximation import LaplaceFit, laplace
 from pymc_polyagamma.cluster.sharded import sample_sharded
 from pymc_polyagamma.comparison import Comparison, compare_samplers
+from pymc_polyagamma.detect import explain
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.prediction import predict_proba, sample_omega
 from pymc_polyagamma.sampling import sample
@@ -18,6 +19,7 @@ __all__ = [
     "PolyaGammaGibbs",
     "auto_assign",
     "compare_samplers",
+    "explain",
     "laplace",
     "polyagamma_mean",
     "polyagamma_pdf",

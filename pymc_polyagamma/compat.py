@@ -4,7 +4,7 @@ from typing import Any
 
 
 def join_parts(node: Any) -> range:
-    """Return the positions of the tensors among a `Join`'s inputs; PyTensor 2 puts the axis first."""
+    """Return the places of the tensors in a `Join`'s inputs; PyTensor 2 puts the axis first."""
     return range(0 if hasattr(node.op, "axis") else 1, len(node.inputs))
 
 

@@ -49,14 +49,13 @@ class Assembly:
         size = len(layout.positions(block.coefficients))
         starts = {value: layout.variables[value].start - first for value in block.coefficients}
         linear = Linearizer(graph.dependence, starts, size)
-        self.likelihoods = [
-            draft_likelihood(x.factor, x.outcome, linear) for x in block.readings if x.outcome
-        ]
-        gaussian = [
-            draft_gaussian(x.factor, part, linear)
-            for x in block.readings
-            for part in x.residuals or ()
-        ]
+        self.likelihoods: list[LikelihoodDraft] = []
+        gaussian: list[GaussianDraft] = []
+        for x in block.readings:
+            with x.factor.evaluating():
+                if x.outcome is not None:
+                    self.likelihoods.append(draft_likelihood(x.factor, x.outcome, linear))
+                gaussian += [draft_gaussian(x.factor, part, linear) for part in x.residuals or ()]
         self._system, used = _compact(
             self.likelihoods, gaussian, linear, slice(first, first + size)
         )

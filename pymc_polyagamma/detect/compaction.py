@@ -50,7 +50,7 @@ def affine_in_values(terms: Sequence[Scaled], used: Indices) -> Affine:
     total = Form(terms[0].shape)
     for term in terms:
         varying = term.value != ONE
-        blocks = ()
+        blocks: tuple[csr_array, ...] = ()
         if varying.any():
             columns = np.searchsorted(used, term.value[varying])
             blocks = (sparse_rows(term.scale[varying].astype(float), columns, varying),)

@@ -8,12 +8,12 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_polyagamma.detect.evaluate import evaluate, reads_only_shape
-from pymc_polyagamma.detect.traversal import op_of, postorder
+from pymc_polyagamma.detect.traversal import inputs_of, op_of, postorder
 
 Variables = frozenset[Variable]
 
-# Operations whose shape is set by the numbers in a floating-point input.
-_SHAPE_FROM_NUMBERS = {"ARange", "Nonzero", "Unique"}
+# Operations whose shape may be set by the numbers in any input.
+_SHAPE_FROM_NUMBERS = {"AllocEmpty", "ARange", "Eye", "Nonzero", "Tri", "Unique"}
 # Operations whose shape is never set by the numbers in an integer input.
 _SHAPE_FROM_SHAPES = {
     *("AdvancedIncSubtensor", "AdvancedIncSubtensor1", "AdvancedSubtensor", "AdvancedSubtensor1"),
@@ -47,6 +47,11 @@ class Dependence:
         self.parents(variable)
         return variable in self._random
 
+    def has_fixed_shapes(self, variable: Variable) -> bool:
+        """Tell whether a tensor and its inputs have the same shapes at every point."""
+        self.parents(variable)
+        return self._ragged.isdisjoint([variable, *inputs_of(variable)])
+
     def is_constant(self, variable: Variable) -> bool:
         return not self.is_random(variable) and not self._parents[variable]
 
@@ -64,8 +69,9 @@ class Dependence:
         return self._shapes[variable]
 
     def _visit(self, variable: Variable) -> None:
-        inputs = variable.owner.inputs if variable.owner else []
-        if any(x in self._ragged for x in inputs) or self._sets_shape(variable):
+        inputs = inputs_of(variable)
+        is_open = None in getattr(variable.type, "shape", [None])
+        if is_open and (any(x in self._ragged for x in inputs) or self._sets_shape(variable)):
             self._ragged.add(variable)
         if reads_only_shape(variable) and inputs[0] not in self._ragged:
             inputs = inputs[1:]
@@ -76,10 +82,8 @@ class Dependence:
 
     def _sets_shape(self, variable: Variable) -> bool:
         """Tell whether the shape of a tensor might vary with the numbers in its inputs."""
-        if variable.owner is None or None not in getattr(variable.type, "shape", ()):
-            return False
         name = type(op_of(variable)).__name__
-        for position, operand in enumerate(variable.owner.inputs):
+        for position, operand in enumerate(inputs_of(variable)):
             dtype = getattr(operand.type, "dtype", "slice")
             if not self._parents[operand]:
                 continue

@@ -17,6 +17,7 @@ from pymc_polyagamma.detect.local import choose_local_scales
 from pymc_polyagamma.detect.obstacles import ExcludedError, Obstacle
 from pymc_polyagamma.detect.outcomes import Outcome
 from pymc_polyagamma.detect.plan import Plan, Planner
+from pymc_polyagamma.detect.priors import is_gaussian
 from pymc_polyagamma.detect.readings import read
 from pymc_polyagamma.detect.traversal import inputs_of
 from pymc_polyagamma.detect.verification import Verifier
@@ -63,12 +64,12 @@ class Detection:
     likelihoods: tuple[Likelihood, ...]
 
 
-class RefusalError(NotConjugateError):
-    """A refusal that also holds the reason for each variable."""
+@dataclass(frozen=True)
+class Refusal:
+    """Why the variables that were asked for cannot be updated, and the reason for each one left."""
 
-    def __init__(self, message: str, left: dict[str, str] | None = None) -> None:
-        super().__init__(message)
-        self.left = left or {}
+    message: str
+    left: dict[str, str]
 
 
 def detect(model: pm.Model, vars: Any = None, *, update_scales: bool = True) -> Detection:
@@ -87,18 +88,27 @@ def detect(model: pm.Model, vars: Any = None, *, update_scales: bool = True) -> 
     NotConjugateError
         If no variable qualifies, if one in `vars` does not, or if the data are impossible.
     """
+    found = examine(model, vars, update_scales)
+    if isinstance(found, Refusal):
+        raise NotConjugateError(found.message)
+    return found
+
+
+def examine(model: pm.Model, vars: Any, update_scales: bool) -> Detection | Refusal:
+    """Do the work of `detect`, but return a refusal that concerns the variables."""
     graph = ModelGraph(model)
     named = None if vars is None else _named_values(vars, model)
     readings = [read(factor, graph) for factor in graph.factors]
     excluded = {x: _EMPTY for x in graph.values if not graph.dependence.point[x].size}
     excluded |= {x: _NOT_NAMED for x in graph.values if named is not None and x not in named}
-    while True:  # Each round but the last excludes another variable.
+    while True:  # Each round but the last excludes a variable that the plan had updated.
         plan = Planner(graph, readings, excluded).plan(update_scales)
-        _require_updates(plan, named, graph)
+        refused = [value for value in plan.left if named is None or value in named]
+        if not plan.blocks or (named and refused):
+            return _refusal(plan, refused, bool(named), graph)
         try:
             return _build(plan, graph)
         except ExcludedError as error:
-            assert error.obstacles.keys() - excluded.keys()
             excluded |= error.obstacles
 
 
@@ -115,16 +125,15 @@ def _named_values(variables: Any, model: pm.Model) -> list[Variable]:
     return [values[variable] for variable in variables]
 
 
-def _require_updates(plan: Plan, named: Sequence[Variable] | None, graph: ModelGraph) -> None:
-    refused = [value for value in plan.left if named is None or value in named]
-    if plan.blocks and (named is None or not refused):
-        return
+def _refusal(plan: Plan, refused: Sequence[Variable], named: bool, graph: ModelGraph) -> Refusal:
     heading = "cannot update every variable in vars=" if named else "found no variable to update"
+    # The Gaussian variables come first, since theirs are the obstacles to remove.
+    refused = sorted(refused, key=lambda value: not is_gaussian(graph.priors[value]))
     lines = [f"- {graph.name(x)!r} {plan.left[x]}" for x in refused[:_MOST_LISTED]]
     if len(refused) > _MOST_LISTED:
         lines.append(f"- and {len(refused) - _MOST_LISTED} more, which explain(model) lists.")
     message = "\n".join([f"Pólya-Gamma sampling {heading}.", *lines])
-    raise RefusalError(message, _reasons(plan, graph))
+    return Refusal(message, _reasons(plan, graph))
 
 
 def _reasons(plan: Plan, graph: ModelGraph) -> dict[str, str]:

@@ -12,6 +12,7 @@ from pymc_polyagamma.detect.forms import Form
 from pymc_polyagamma.detect.movement import Shape, element_numbers
 from pymc_polyagamma.detect.operations import Linearizer
 from pymc_polyagamma.detect.outcomes import Outcome
+from pymc_polyagamma.detect.traversal import inputs_of
 from pymc_polyagamma.detect.values import ONE, Scaled, distinct
 from pymc_polyagamma.errors import NotConjugateError
 
@@ -58,7 +59,7 @@ def draft_likelihood(factor: Factor, outcome: Outcome, linear: Linearizer) -> Li
     if is_bad.any():
         seen = np.broadcast_to(dependence.number(factor.point), shape).reshape(-1)
         raise _impossible(factor, _SUPPORT[outcome.family], seen, is_bad)
-    if outcome.dispersion is None:
+    if outcome.log_dispersion is None:
         return LikelihoodDraft(factor.name, shape, logits, [[successes]], [trials])
     dispersion = values.scaled(outcome.dispersion).flat(shape)
     if not (dispersion.scale[dispersion.value == ONE] > 0).all():
@@ -120,17 +121,10 @@ def _one_hot(factor: Factor, labels: Scaled, classes: int, linear: Linearizer) -
 
 
 def _rows_shape(factor: Factor, linear: Linearizer, *shapes: Shape) -> Shape:
-    size = factor.op.size_param(factor.distribution.owner)
+    size = inputs_of(factor.distribution)[1]  # After the random generator.
     if hasattr(size.type, "dtype"):
         shapes += (tuple(map(int, linear.dependence.number(size))),)
-    try:
-        return np.broadcast_shapes(*shapes)
-    except ValueError:
-        raise NotConjugateError(
-            f"The parameters and the data of {factor.description} have shapes that do not match: "
-            f"{', '.join(map(str, dict.fromkeys(filter(None, shapes))))}. "
-            "After pm.set_data, every container must have the new length."
-        ) from None
+    return np.broadcast_shapes(*shapes)
 
 
 def _impossible(factor: Factor, support: str, seen: np.ndarray, is_bad: np.ndarray) -> Exception:

@@ -172,9 +172,9 @@ def _picks_effects(matrix: csr_array) -> bool:
 
 def _is_design(matrix: Scaled) -> bool:
     """Tell a design matrix with scaled columns from a small factor such as a Cholesky's."""
-    return np.count_nonzero(matrix.scale) > 2 * matrix.shape[1]
+    return int(np.count_nonzero(matrix.scale)) > 2 * matrix.shape[1]
 
 
 def _is_sparse_square(matrix: np.ndarray) -> bool:
     """Tell whether a matrix looks like a banded precision's factor, rather than a design."""
-    return matrix.shape[0] == matrix.shape[1] and np.count_nonzero(matrix) < matrix.size / 4
+    return matrix.shape[0] == matrix.shape[1] and int(np.count_nonzero(matrix)) < matrix.size / 4

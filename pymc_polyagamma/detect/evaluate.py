@@ -35,12 +35,17 @@ def evaluate(outputs: Any, givens: Mapping[Variable, Any] | None = None) -> Any:
     givens = givens or {}
     order = list(postorder(outputs, _operands, known=givens))
     last_use = {x: variable for variable in order for x in _operands(variable)}
+    wanted = set(outputs)
     results: dict[Variable, Any] = {}
 
     def result(variable: Variable) -> Any:
         if variable in givens:
             given = givens[variable]
-            return given if issparse(given) else np.asarray(given)
+            return (
+                np.asarray(given)
+                if hasattr(variable.type, "ndim") and not issparse(given)
+                else given
+            )
         return results[variable] if variable in results else _placeholder(variable.type.shape)
 
     with np.errstate(all="ignore"):
@@ -51,7 +56,7 @@ def evaluate(outputs: Any, givens: Mapping[Variable, Any] | None = None) -> Any:
             arguments = [result(x) for x in variable.owner.inputs]
             results[variable] = run(variable.owner, arguments)[variable.index]
             for x in _operands(variable):
-                if last_use[x] is variable and x not in outputs:
+                if last_use[x] is variable and x not in wanted:
                     results.pop(x, None)
     return [result(output) for output in outputs]
 
@@ -156,6 +161,23 @@ def _join(node: Apply, *arguments: Any) -> np.ndarray:
     return np.concatenate(arguments[first:], axis=int(arguments[0]) if first else node.op.axis)
 
 
+def _make_vector(node: Apply, *elements: Any) -> np.ndarray:
+    # The dtype is the elements' own, so that element numbers pass through exactly.
+    return np.array(elements, None if elements else node.outputs[0].type.dtype)
+
+
+def _shape(node: Apply, array: Any) -> np.ndarray:
+    return np.array(np.shape(array), np.int64)
+
+
+def _sum(node: Apply, array: Any) -> np.ndarray:
+    return np.asarray(np.sum(array, node.op.axis, _working_dtype(node.outputs[0])))
+
+
+def _unchanged(node: Apply, array: Any) -> Any:
+    return array
+
+
 def _dimshuffle(node: Apply, array: Any) -> Any:
     if issparse(array):
         return array.T if node.op.shuffle[0] else array
@@ -191,9 +213,9 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "DimShuffle": _dimshuffle,
     "Elemwise": _elemwise,
     "Join": _join,
-    "MakeVector": lambda node, *x: np.array(x, None if x else node.outputs[0].type.dtype),
-    "Shape": lambda node, x: np.array(np.shape(x), np.int64),
-    "Sum": lambda node, x: np.asarray(np.sum(x, node.op.axis, _working_dtype(node.outputs[0]))),
-    "TensorFromXTensor": lambda node, x: x,
-    "XTensorFromTensor": lambda node, x: x,
+    "MakeVector": _make_vector,
+    "Shape": _shape,
+    "Sum": _sum,
+    "TensorFromXTensor": _unchanged,
+    "XTensorFromTensor": _unchanged,
 }

@@ -6,10 +6,12 @@ import textwrap
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
-from pymc_polyagamma.detect.detection import RefusalError, detect
+from pymc_polyagamma.detect.detection import Refusal, examine
 from pymc_polyagamma.errors import NotConjugateError
+from pymc_polyagamma.propriety import check_propriety
 
 _WIDTH = 100
 
@@ -83,9 +85,11 @@ def explain(model: pm.Model | None = None, vars: Any = None) -> Explanation:
         Print it, or let a notebook show it.
     """
     try:
-        found = detect(pm.modelcontext(model), vars)
-    except RefusalError as error:
-        return Explanation(str(error).splitlines()[0], {}, error.left, {})
+        found = examine(pm.modelcontext(model), vars, update_scales=True)
+        if isinstance(found, Refusal):
+            return Explanation(found.message.splitlines()[0], {}, found.left, {})
+        start = [np.ravel(found.initial_point[x.name]) for x in found.problem.variables]
+        check_propriety(found.problem, np.concatenate(start, dtype=float))
     except NotConjugateError as error:
         return Explanation(f"Pólya-Gamma sampling refuses this model. {error}", {}, {}, {})
     share = f"{len(found.roles)} of the {len(found.roles) + len(found.left)} free variables"

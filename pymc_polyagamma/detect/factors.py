@@ -1,7 +1,8 @@
 """A model as a list of factors of its density, each a plain tensor graph of value variables."""
 
+import contextlib
 import functools
-import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pytensor.graph.basic import Variable
+from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_polyagamma.detect.dependence import Dependence, Variables
 from pymc_polyagamma.detect.traversal import (
@@ -22,6 +24,7 @@ from pymc_polyagamma.detect.traversal import (
     postorder,
     rebuild,
 )
+from pymc_polyagamma.errors import NotConjugateError
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,19 @@ class Factor:
         role = "likelihood" if self.value is None else "variable"
         return f"the {self.kind} {role} {self.name!r}"
 
+    @contextlib.contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """Say where it was, if the model's own arrays turn out not to fit together."""
+        try:
+            yield
+        except NotConjugateError:
+            raise
+        except (AssertionError, IndexError, NotImplementedError, ValueError) as error:
+            raise NotConjugateError(
+                f"Could not evaluate {self.description}: {str(error).rstrip('.')}. Check its "
+                "shapes and indices; after pm.set_data, every container must have the new length."
+            ) from error
+
     @functools.cached_property
     def logp(self) -> Variable:
         """PyMC's own log density, without the Jacobian."""
@@ -64,7 +80,7 @@ class Factor:
             return self.point
         # Without a C compiler, PyMC folds the constants of a derived density with NumPy.
         with pytensor.config.change_flags(cxx=""):
-            return lowered([pm.logp(self.distribution, self.point, warn_rvs=False)])[0]
+            return pm.logp(self.distribution, self.point, warn_rvs=False)
 
 
 class ModelGraph:
@@ -90,7 +106,8 @@ class ModelGraph:
         for rv, draft in self._drafts.items():
             if "start" in draft:
                 value = model.rvs_to_values[rv]
-                start = self.dependence.number(draft["start"])
+                with factors[rv].evaluating():
+                    start = self.dependence.number(draft["start"])
                 self.dependence.point[value] = np.array(start, dtype=value.type.dtype)
 
     def parents(self, factor: Factor) -> Variables:
@@ -168,8 +185,18 @@ def _transposes(variable: Variable) -> bool:
 def _support_point(distribution: Variable) -> Variable:
     """Return PyMC's default start, or a draw from a distribution that has none."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return support_point(distribution)
+        start = support_point(distribution)
     except NotImplementedError:
         return distribution
+    known = {x: x for x in inputs_of(distribution)}
+    if distribution not in postorder([start], known=known):
+        return start
+    # It reads the distribution's shape, which is far cheaper to infer than to draw.
+    shape = rewrite_graph(
+        rebuild([distribution.shape], {})[0],
+        include=("ShapeOpt", "canonicalize"),
+        exclude=("constant_folding",),
+        clone=False,
+    )
+    zeros = pt.zeros([shape[i] for i in range(distribution.type.ndim)], distribution.type.dtype)
+    return rebuild([start], known | {distribution: zeros})[0]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -47,7 +48,7 @@ class Dense:
         return sparse_rows(part.data, self.columns[part.indices], counts)
 
 
-Block = Dense | csr_array
+Block: TypeAlias = Dense | csr_array
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ import numba
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 
@@ -100,8 +101,10 @@ class GraphValues:
         # Imported here because they load PyTensor's whole numba backend.
         from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
+        # In PyTensor 2 this rewrite calls the C compiler, only to look for BLAS.
+        mode = get_mode("NUMBA").excluding("local_usmm")
         graph = pytensor.function(
-            [self._graph.input], self._graph.outputs, mode="NUMBA", on_unused_input="ignore"
+            [self._graph.input], self._graph.outputs, mode=mode, on_unused_input="ignore"
         ).vm.jit_fn
         copies = [
             f"for i in range({stop - start}): values[{start} + i] = results[{number}][i]"

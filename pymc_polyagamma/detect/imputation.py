@@ -16,10 +16,10 @@ class Imputer:
         tensors = parameters(factor.distribution)
         parents = graph.dependence.parents(*tensors)
         inputs = [value for value in graph.values if value in parents]
-        self.name = factor.value.name
+        self._variable = layout.variables[factor.value]
+        self.name = self._variable.name
         self._parameters = FrozenGraph(tensors, inputs, graph.dependence)
         self._inputs = layout.positions(inputs)
-        self._variable = layout.variables[factor.value]
         self._op = factor.op
 
     def draw(self, states: Matrix, rng: np.random.Generator) -> np.ndarray:

@@ -49,13 +49,13 @@ def is_increment(variable: Variable) -> bool:
 
 def data_positions(variable: Variable, dependence: Dependence) -> Sequence[int]:
     """Return which inputs a tensor takes its elements from, if that is fixed and all it does."""
-    if variable.owner is None:
+    if variable.owner is None or not dependence.has_fixed_shapes(variable):
         return []
     if is_copy(variable):
         return [0]
     node, scalar_op = variable.owner, scalar_op_of(variable)
     if isinstance(scalar_op, ps.Second):
-        return [1] if dependence.parents(variable) == dependence.parents(node.inputs[1]) else []
+        return [1]
     if isinstance(scalar_op, ps.Switch):
         positions: Sequence[int] = [1, 2]
     else:

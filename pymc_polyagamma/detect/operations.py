@@ -3,31 +3,28 @@
 Affinity is proved from this table alone. An operation that it lacks is never taken to be linear.
 """
 
-import functools
-import operator
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.basic import Variable
-from pytensor.tensor.elemwise import Elemwise
-from scipy.sparse import csr_array, eye_array, issparse, kron
 
-from pymc_polyagamma.compat import indexed_part
+from pymc_polyagamma.detect import algebra
 from pymc_polyagamma.detect.dependence import Dependence
 from pymc_polyagamma.detect.effects import EffectTable
-from pymc_polyagamma.detect.evaluate import evaluate
-from pymc_polyagamma.detect.forms import Form, end_to_end
+from pymc_polyagamma.detect.forms import Form
 from pymc_polyagamma.detect.movement import (
     data_inputs,
     element_numbers,
-    is_copy,
     is_increment,
-    sources,
 )
 from pymc_polyagamma.detect.traversal import core_op_of, inputs_of, postorder, scalar_op_of
-from pymc_polyagamma.detect.values import Scaled, ValueTable
+from pymc_polyagamma.detect.values import ValueTable
+
+# An index that θ sets costs one value for each pair of an input and an output element.
+_MOST_INDICATORS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -99,142 +96,88 @@ class Linearizer:
 def rule_for(variable: Variable, dependence: Dependence) -> Rule | None:
     """Look a tensor's operation up in the table."""
     if moved := data_inputs(variable, dependence):
-        return Rule(_move, terms=moved)
-    if variable.owner is None or not getattr(variable.type, "dtype", "").startswith(("f", "i")):
+        return Rule(algebra.move, terms=moved)
+    if variable.owner is None or not dependence.has_fixed_shapes(variable):
+        return None
+    if not getattr(variable.type, "dtype", "").startswith(("f", "i")):
         return None
     inputs = variable.owner.inputs
     if is_increment(variable):
         is_fixed = all(map(dependence.is_constant, inputs[2:]))
         is_sum = not getattr(variable.owner.op, "ignore_duplicates", False)
-        return Rule(_increment, terms=inputs[:2]) if is_fixed and is_sum else None
+        return Rule(algebra.increment, terms=inputs[:2]) if is_fixed and is_sum else None
     if (scalar_op := scalar_op_of(variable)) is not None:
         make = _ELEMENTWISE.get(type(scalar_op))
     else:
-        is_dot = type(core_op_of(variable)).__name__ == "Dot"  # Perhaps batched.
-        make = _OPERATIONS.get("Dot" if is_dot else type(variable.owner.op).__name__)
-    return make(variable) if make else None
+        core = type(core_op_of(variable)).__name__
+        make = _OPERATIONS.get(
+            core if core in _MAY_BE_BATCHED else type(variable.owner.op).__name__
+        )
+    return make(variable, dependence) if make else None
 
 
-def _move(linear: Linearizer, variable: Variable) -> Form:
-    forms = [linear.form(x) for x in data_inputs(variable, linear.dependence)]
-    if is_copy(variable):
-        return forms[0]
-    index = sources(variable, [form.shape for form in forms], linear.dependence)
-    return linear.effects.take(end_to_end(forms), index)
+_Build = Callable[[Linearizer, Variable], Form]
+_Entry = Callable[[Variable, Dependence], Rule | None]
 
 
-def _sum_of(linear: Linearizer, forms: Sequence[Form]) -> Form:
-    shapes = [form.shape for form in forms]
-    return functools.reduce(operator.add, (linear.effects.broadcast(x, *shapes) for x in forms))
+def _of_terms(build: _Build) -> _Entry:
+    return lambda x, dependence: Rule(build, terms=inputs_of(x))
 
 
-def _add(linear: Linearizer, variable: Variable) -> Form:
-    return _sum_of(linear, [linear.form(x) for x in variable.owner.inputs])
+def _of_factors(build: _Build) -> _Entry:
+    return lambda x, dependence: Rule(build, factors=inputs_of(x))
 
 
-def _subtract(linear: Linearizer, variable: Variable) -> Form:
-    left, right = map(linear.form, variable.owner.inputs)
-    return _sum_of(linear, [left, right.negated()])
+def _division(x: Variable, dependence: Dependence) -> Rule:
+    return Rule(algebra.divide, terms=inputs_of(x)[:1], modifiers=inputs_of(x)[1:])
 
 
-def _negate(linear: Linearizer, variable: Variable) -> Form:
-    return linear.form(variable.owner.inputs[0]).negated()
+def _switch(x: Variable, dependence: Dependence) -> Rule:
+    return Rule(algebra.switch, terms=inputs_of(x)[1:], modifiers=inputs_of(x)[:1])
 
 
-def _split_product(linear: Linearizer, variable: Variable) -> tuple[Form, Scaled]:
-    factors = list(variable.owner.inputs)
-    form = linear.form(factors.pop(linear.carrier(factors) or 0))
-    return form, functools.reduce(linear.values.multiply, map(linear.values.scaled, factors))
+def _power(x: Variable, dependence: Dependence) -> Rule | None:
+    base, exponent = inputs_of(x)
+    is_one = dependence.is_constant(exponent) and np.ravel(
+        dependence.number(exponent)
+    ).tolist() == [1]
+    return Rule(algebra.keep, terms=[base]) if is_one else None
 
 
-def _multiply(linear: Linearizer, variable: Variable) -> Form:
-    return linear.effects.multiply(*_split_product(linear, variable))
+def _cumulation(x: Variable, dependence: Dependence) -> Rule | None:
+    return Rule(algebra.cumulative_sum, terms=inputs_of(x)) if x.owner.op.mode == "add" else None
 
 
-def _divide(linear: Linearizer, variable: Variable) -> Form:
-    numerator, denominator = variable.owner.inputs
-    reciprocal = linear.values.power(linear.values.scaled(denominator), -1)
-    return linear.effects.multiply(linear.form(numerator), reciprocal)
+def _solution(x: Variable, dependence: Dependence) -> Rule | None:
+    matrix, right_side = inputs_of(x)
+    is_single = matrix.type.ndim == 2
+    return Rule(algebra.solve, terms=[right_side], modifiers=[matrix]) if is_single else None
 
 
-def _switch(linear: Linearizer, variable: Variable) -> Form:
-    """Choose by a condition that θ sets; a constant one is mere data movement."""
-    condition, *branches = variable.owner.inputs
-    values, zero = linear.values, Scaled.constant(0.0)
-    tests = (ps.neq, ps.eq)
-    masks = [values.apply(Elemwise(x), values.scaled(condition), zero, key=x) for x in tests]
-    return _sum_of(linear, list(map(linear.effects.multiply, map(linear.form, branches), masks)))
+def _selection(x: Variable, dependence: Dependence) -> Rule | None:
+    source, *indices = inputs_of(x)
+    if dependence.is_random(x):
+        return None
+    is_small = math.prod(dependence.shape(source) + dependence.shape(x)) <= _MOST_INDICATORS
+    return Rule(algebra.select, terms=[source], modifiers=indices) if is_small else None
 
 
-def _increment(linear: Linearizer, variable: Variable) -> Form:
-    base, increment = map(linear.form, variable.owner.inputs[:2])
-    givens = linear.dependence.point | {variable.owner.inputs[0]: element_numbers(base.shape)}
-    indices = {x: linear.dependence.number(x) for x in variable.owner.inputs[2:]}
-    targets = np.asarray(evaluate(indexed_part(variable.owner), givens | indices))
-    return base + increment.broadcast(targets.shape).added_into(targets, base.shape)
-
-
-def _sum(linear: Linearizer, variable: Variable) -> Form:
-    form = linear.form(variable.owner.inputs[0])
-    axes = variable.owner.op.axis
-    return form.summed(range(len(form.shape)) if axes is None else axes)
-
-
-def _cumulative_sum(linear: Linearizer, variable: Variable) -> Form:
-    form, axis = linear.form(variable.owner.inputs[0]), variable.owner.op.axis
-    shape = (form.size,) if axis is None else form.shape
-    axis = (axis or 0) % len(shape)
-    before, after = (eye_array(int(np.prod(x))) for x in (shape[:axis], shape[axis + 1 :]))
-    running = kron(before, kron(csr_array(np.tri(shape[axis])), after, "csr"), "csr")
-    return form.mixed(csr_array(running), shape)
-
-
-def _dot(linear: Linearizer, variable: Variable) -> Form:
-    inputs = variable.owner.inputs
-    on_right = linear.carrier(inputs) == 1
-    form, other = linear.form(inputs[on_right]), linear.values.scaled(inputs[not on_right])
-    if len(form.shape) > 2 or len(other.shape) > 2:
-        return _batched_dot(linear, form, other, on_right)
-    shape = (*other.shape[:-1], *form.shape[1:]) if on_right else form.shape[:-1] + other.shape[1:]
-    if not on_right:
-        form, other = form.transposed(), other.map(lambda array: array.T)
-    if len(form.shape) == 1:
-        form = replace(form, shape=(form.size, 1))
-    if not issparse(other.scale):
-        other = other.map(np.atleast_2d)
-    product = linear.effects.matrix_product(other, form)
-    return replace(product if on_right else product.transposed(), shape=shape)
-
-
-def _batched_dot(linear: Linearizer, form: Form, other: Scaled, on_right: bool) -> Form:
-    """Multiply stacks of matrices, as a sum over the middle axis of an elementwise product."""
-    form_axis, other_axis = (-3, -1) if on_right else (-1, -3)
-    form = form.take(np.expand_dims(element_numbers(form.shape), form_axis))
-    terms = linear.effects.multiply(form, other.map(lambda x: np.expand_dims(x, other_axis)))
-    product = terms.summed([len(terms.shape) - 2])
-    return product if other.is_constant else linear.effects.collapsed(product)
-
-
-def _of_terms(build: Callable[[Linearizer, Variable], Form]) -> Callable[[Variable], Rule]:
-    return lambda variable: Rule(build, terms=inputs_of(variable))
-
-
-def _of_factors(build: Callable[[Linearizer, Variable], Form]) -> Callable[[Variable], Rule]:
-    return lambda variable: Rule(build, factors=inputs_of(variable))
-
-
-_ELEMENTWISE: dict[type, Callable[[Variable], Rule | None]] = {
-    ps.Add: _of_terms(_add),
-    ps.Sub: _of_terms(_subtract),
-    ps.Neg: _of_terms(_negate),
-    ps.Mul: _of_factors(_multiply),
-    ps.TrueDiv: lambda x: Rule(_divide, terms=inputs_of(x)[:1], modifiers=inputs_of(x)[1:]),
-    ps.Switch: lambda x: Rule(_switch, terms=inputs_of(x)[1:], modifiers=inputs_of(x)[:1]),
+_ELEMENTWISE: dict[type, _Entry] = {
+    ps.Add: _of_terms(algebra.add),
+    ps.Sub: _of_terms(algebra.subtract),
+    ps.Neg: _of_terms(algebra.negate),
+    ps.Mul: _of_factors(algebra.multiply),
+    ps.TrueDiv: _division,
+    ps.Switch: _switch,
+    ps.Pow: _power,
 }
 
-_OPERATIONS: dict[str, Callable[[Variable], Rule | None]] = {
-    "CumOp": lambda x: _of_terms(_cumulative_sum)(x) if x.owner.op.mode == "add" else None,
-    "Dot": _of_factors(_dot),  # The dense and the sparse operation share this name.
-    "StructuredDot": _of_factors(_dot),
-    "Sum": _of_terms(_sum),
+# By name: the dense and the sparse `Dot` share theirs, and some exist in only one version.
+_OPERATIONS: dict[str, _Entry] = {
+    "CumOp": _cumulation,
+    "Sum": _of_terms(algebra.total),
+    **dict.fromkeys(["Dot", "StructuredDot"], _of_factors(algebra.dot)),
+    **dict.fromkeys(["CholeskySolve", "Solve", "SolveTriangular"], _solution),
+    **dict.fromkeys(["AdvancedSubtensor", "AdvancedSubtensor1", "Subtensor"], _selection),
 }
+_MAY_BE_BATCHED = ("CholeskySolve", "Dot", "Solve", "SolveTriangular")

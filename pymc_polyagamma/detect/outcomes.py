@@ -81,9 +81,8 @@ _FAMILIES: dict[type, tuple[Callable[..., Outcome], tuple[str, str]]] = {
     pm.Multinomial.rv_type: (_multinomial, _SOFTMAX),
 }
 _ADVICE = {
-    "Poisson": "A NegativeBinomial likelihood with mu=exp(predictor) is taken; to keep the Poisson, "
-    "use NUTS.",
-    "MinibatchRandomVariable": "Pass all the rows and drop total_size=, or use variational inference.",
+    "Poisson": "Use NUTS, or a NegativeBinomial likelihood with mu=exp(predictor).",
+    "MinibatchRandomVariable": "Pass all the rows, and drop total_size=.",
     "Mixture": "Zero-inflated, hurdle and other mixture likelihoods need NUTS.",
 }
 

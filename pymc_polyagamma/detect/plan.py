@@ -8,8 +8,11 @@ from pytensor.graph.basic import Variable
 from pymc_polyagamma.detect.factors import ModelGraph
 from pymc_polyagamma.detect.obstacles import Obstacle
 from pymc_polyagamma.detect.outcomes import is_outcome
+from pymc_polyagamma.detect.priors import is_gaussian
 from pymc_polyagamma.detect.readings import Reading
+from pymc_polyagamma.detect.traversal import has_named_dims
 
+_DISCRETE = Obstacle("is discrete", "The step that PyMC assigns will update it.")
 _UNREACHED = Obstacle(
     "reaches no Bernoulli, Binomial, NegativeBinomial, Geometric, Categorical or Multinomial "
     "likelihood that has coefficients of ours"
@@ -69,14 +72,31 @@ class Planner:
         updated = coefficients | scales
         imputed = [value for value in self._unread if self._priors[value].parents & updated]
         left = {
-            value: self._obstacles.get(value, _UNREACHED)
+            value: self._reason(value)
             for value in self._graph.values
             if value not in updated and value not in imputed
         }
         return Plan(self._readings, blocks, imputed, left)
 
+    def _reason(self, value: Variable) -> Obstacle:
+        """Return the obstacle that tells the user most about a variable that is left."""
+        if not _is_continuous(value):
+            return self._excluded.get(value, _DISCRETE)
+        prior = self._priors[value]
+        obstacle = self._obstacles.get(value, _UNREACHED)
+        is_in_predictor = any(x.outcome is not None for x in self._uses[value])
+        if (
+            is_in_predictor
+            or obstacle is not prior.obstacles.get(value)
+            or is_gaussian(prior.factor)
+        ):
+            return obstacle
+        # It could never have been a coefficient, so its prior is beside the point.
+        unread = (x for x in self._uses[value] if x.outcome is None and x.residuals is None)
+        return next((x.obstacles[value] for x in unread if x is not prior), _UNREACHED)
+
     def _partition(self) -> list[list[Variable]]:
-        """Spread from the likelihoods to the Gaussian variables, keeping rivals in separate blocks."""
+        """Spread from the likelihoods to the Gaussian variables, keeping rivals apart."""
         rivals: dict[Variable, set[Variable]] = {value: set() for value in self._graph.values}
         for left, right in (pair for x in self._readings for pair in x.products):
             for side, other in ((left, right), (right, left)):
@@ -142,8 +162,10 @@ class Planner:
     ) -> Obstacle | None:
         if value in self._excluded:
             return self._excluded[value]
-        if not value.type.dtype.startswith("float"):
-            return Obstacle("is discrete")
+        if not _is_continuous(value):
+            return _DISCRETE
+        if self._priors[value].factor.kind.startswith("BART"):  # Its logp is a placeholder.
+            return Obstacle("has a prior that only its own step knows")
         if not update_scales:
             return Obstacle("shapes the coefficients, and update_scales is off", "Turn it on.")
         for reading in self._uses[value]:
@@ -155,10 +177,15 @@ class Planner:
         return None
 
 
+def _is_continuous(value: Variable) -> bool:
+    return value.type.dtype.startswith("float")
+
+
 def _is_missing_outcome(prior: Reading) -> bool:
     factor = prior.factor
     is_imputed = factor.kind == "Normal" and factor.name.endswith("_unobserved")
-    return (is_outcome(factor) or is_imputed) and factor.transform is None
+    is_plain = factor.transform is None and not has_named_dims(factor.value)
+    return (is_outcome(factor) or is_imputed) and is_plain
 
 
 def _shaping(block: Block) -> set[Variable]:

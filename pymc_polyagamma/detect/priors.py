@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Variable, equal_computations
 from scipy.sparse import coo_array, csr_array, triu
 
 from pymc_polyagamma.detect.dependence import Dependence
@@ -85,10 +85,9 @@ def _multivariate(distribution: Variable, x: Variable, dependence: Dependence) -
     name, inputs = type(core_op_of(covariance)).__name__, inputs_of(covariance)
     if name == "MatrixInverse":
         return [Residuals(x - mu, inputs[0], "precision")]
-    if name == "Dot" and getattr(inputs[0].tag, "lower_triangular", False):
-        shuffle = getattr(op_of(inputs[1]), "is_matrix_transpose", False)
-        if shuffle and inputs[1].owner.inputs[0] is inputs[0]:
-            return [Residuals(x - mu, inputs[0], "cholesky")]
+    is_chol = name == "Dot" and getattr(inputs[0].tag, "lower_triangular", False)  # PyMC's mark.
+    if is_chol and equal_computations([inputs[1]], [inputs[0].mT]):
+        return [Residuals(x - mu, inputs[0], "cholesky")]
     return [Residuals(x - mu, covariance, "covariance")]
 
 

@@ -20,6 +20,7 @@ from pymc_polyagamma.detect.priors import (
 from pymc_polyagamma.detect.traversal import core_op_of, postorder, scalar_op_of
 
 _REWRITE = "Make the predictor a sum of coefficients times other things, or use NUTS."
+_USE_LOG_LINK = "Write mu=exp(predictor), with a predictor that is linear in it, or use NUTS."
 
 
 @dataclass(eq=False)
@@ -51,10 +52,8 @@ def read(factor: Factor, graph: ModelGraph) -> Reading:
     try:
         if factor.distribution is None:
             raise UnsupportedError("may be any function of it")
-        if is_gaussian(factor):
-            _read_gaussian(reading, graph.dependence)
-        else:
-            _read_outcome(reading, graph.dependence)
+        with factor.evaluating():
+            (_read_gaussian if is_gaussian(factor) else _read_outcome)(reading, graph.dependence)
     except UnsupportedError as error:
         reading = Reading(factor, parents)
         cause = f"feeds {factor.description}, which {error.detail}"
@@ -130,6 +129,8 @@ def _trace(reading: Reading, tensors: Sequence[Variable], dependence: Dependence
         return [x for x in inputs if dependence.parents(x)]
 
     where = reading.factor.description
+    has_log_link = reading.outcome is not None and reading.outcome.dispersion is not None
+    advice = _USE_LOG_LINK if has_log_link else _REWRITE
     for variable in postorder(tensors, varying_inputs):
         parents = dependence.parents(variable)
         if variable.owner is None or not parents:
@@ -137,7 +138,7 @@ def _trace(reading: Reading, tensors: Sequence[Variable], dependence: Dependence
         rule = rule_for(variable, dependence)
         if opaque := parents if rule is None else dependence.parents(*rule.modifiers):
             cause = f"reaches {where} through `{_name(variable)}`, which is not linear in it"
-            reading.exclude(opaque, Obstacle(cause, _REWRITE))
+            reading.exclude(opaque, Obstacle(cause, advice))
         if rule is not None and rule.modifiers and opaque:
             reading.products.append((opaque, dependence.parents(*rule.terms)))
         elif rule is not None:

@@ -52,7 +52,7 @@ def owners(tensors: Sequence[Variable], vector: Variable, dependence: Dependence
 
 
 def stays_valid(tensors: Sequence[Variable], vector: Variable, dependence: Dependence) -> bool:
-    """Tell whether `vector` can range freely, since one invalid element would hold back the rest."""
+    """Tell whether `vector` can range freely: one invalid element would hold back the rest."""
     start = dependence.point[vector]
     for step in _PROBES:
         results = evaluate(tensors, dependence.point | {vector: start + step * (1 + abs(start))})

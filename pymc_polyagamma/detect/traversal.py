@@ -7,6 +7,8 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.scalar import Mul
+from pytensor.tensor.math import Sum, dot
 from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.special import Softmax
 
@@ -50,12 +52,8 @@ def postorder(
 
 
 def copy_node(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
-    """Apply a node's operation to other inputs, keeping the types and names of its outputs."""
-    outputs = [output.type(name=output.name) for output in node.outputs]
-    for old, new in zip(node.outputs, outputs, strict=True):
-        if getattr(old.tag, "lower_triangular", False):  # How PyMC marks an MvNormal's `chol`.
-            new.tag.lower_triangular = True
-    return list(Apply(node.op, inputs, outputs).outputs)
+    """Apply a node's operation to other inputs. Its outputs keep their types, names and tags."""
+    return list(Apply(node.op, inputs, [output.clone() for output in node.outputs]).outputs)
 
 
 def rebuild(
@@ -80,7 +78,21 @@ def _copy_inlined(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
     if isinstance(node.op, OpFromGraph) and not is_random and not isinstance(node.op, Softmax):
         arguments = dict(zip(node.op.inner_inputs, inputs, strict=True))
         return rebuild(node.op.inner_outputs, arguments, _copy_inlined)
+    if isinstance(node.op, Sum) and (product := _as_dot(inputs[0], node.op.axis)) is not None:
+        return [product.astype(node.outputs[0].type.dtype)]
     return copy_node(node, inputs)
+
+
+def _as_dot(terms: Variable, axes: Sequence[int] | None) -> Variable | None:
+    """Write ``(X * b).sum(axis)`` as a product, which needs no array of the size of X."""
+    is_product = isinstance(scalar_op_of(terms), Mul) and len(terms.owner.inputs) == 2
+    if not is_product or terms.type.ndim != 2 or len(axes or ()) != 1 or terms.dtype[0] != "f":
+        return None
+    [axis] = axes or ()
+    for matrix, vector in (terms.owner.inputs, terms.owner.inputs[::-1]):
+        if not any(matrix.broadcastable) and vector.broadcastable == (axis == 1, axis == 0):
+            return dot(matrix if axis else matrix.T, vector.squeeze(1 - axis))
+    return None
 
 
 def has_named_dims(variable: Variable) -> bool:

@@ -146,7 +146,7 @@ class ValueTable:
         return tensor if (scale == 1).all() else factor * tensor
 
     def pieces(self, numbers: Indices) -> list[Variable]:
-        """Return scalars and vectors that, end to end, hold the values with these sorted numbers."""
+        """Return scalars and vectors that hold, end to end, the values of these sorted numbers."""
         pieces = []
         while len(numbers):
             group = bisect.bisect_right(self._starts, numbers[0]) - 1
@@ -165,8 +165,9 @@ class ValueTable:
             return []
         if moved := data_inputs(variable, self._dependence):
             return moved
-        scalar_op = scalar_op_of(variable)
-        return variable.owner.inputs if scalar_op is not None and scalar_op.nout == 1 else []
+        is_elementwise = scalar_op_of(variable) is not None and variable.owner.nout == 1
+        is_fixed = self._dependence.has_fixed_shapes(variable)
+        return variable.owner.inputs if is_elementwise and is_fixed else []
 
     def _read(self, variable: Variable) -> Scaled:
         dependence = self._dependence
@@ -211,4 +212,4 @@ class ValueTable:
 
 
 def _take(vector: Variable, index: np.ndarray, length: int) -> Variable:
-    return vector if np.array_equal(index, np.arange(length)) else vector[index]
+    return vector if np.array_equal(index, np.arange(length)) else vector[pt.constant(index)]

@@ -12,7 +12,7 @@ from pymc_polyagamma.detect.traversal import postorder
 
 
 class DataWatcher:
-    """Remembers the contents of the shared variables behind some tensors. False if there are none."""
+    """Remembers what the shared variables behind some tensors hold. False if there are none."""
 
     def __init__(self, tensors: Iterable[Variable]) -> None:
         self._seen = {
