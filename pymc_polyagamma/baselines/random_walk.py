@@ -74,7 +74,7 @@ def metropolis(
     plan, seconds = _plan(model, centre, covariance)
     if prior_draws:
         plan.candidates = _prior_candidates(model, prior_draws)
-    step = _RandomWalk(values, model=model, point=point, plan=plan, tuning_draws=tune)
+    step = RandomWalk(values, model=model, point=point, plan=plan, tuning_draws=tune)
     idata = pm.sample(draws, tune=tune, step=step, model=model, **sample_kwargs)
     for group in (idata.posterior, idata.sample_stats):
         group.attrs["sampling_time"] += seconds
@@ -138,10 +138,12 @@ def _prior_candidates(model: Any, count: int) -> _Candidates:
     return candidates
 
 
-class _RandomWalk(ArrayStepShared):
+class RandomWalk(ArrayStepShared):
+    """The step behind `metropolis`, which starts each chain and tunes it."""
+
     name = "random_walk"
     default_blocked = True
-    stats_dtypes_shapes: ClassVar = {"accepted": (bool, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"accepted": (bool, [])}
 
     def __init__(
         self, vars: list[Any], *, model: Any, point: dict[str, Any], plan: _Plan, tuning_draws: int

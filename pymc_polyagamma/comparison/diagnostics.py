@@ -29,12 +29,11 @@ def elements(idata: Any, var_names: Sequence[str]) -> xr.DataArray:
 def diagnose(draws: xr.DataArray) -> pd.DataFrame:
     """Return a row for each element, in order. One that never changes has only NaN in its row."""
     moving = np.flatnonzero(np.ptp(draws.values, axis=(0, 1)) != 0)
-    values = draws.values[..., moving]
+    # ArviZ cannot take an array with no elements, so the first stands in, and is dropped below.
+    values = draws.values[..., moving if len(moving) else [0]]
     data = xr.Dataset({"x": (draws.dims, values)})
 
     def per_element(function: Any, **options: Any) -> np.ndarray:
-        if not len(moving):
-            return np.empty(0)
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.ravel(function(data, **options)["x"].values)
 
@@ -51,4 +50,4 @@ def diagnose(draws: xr.DataArray) -> pd.DataFrame:
     for name, quantile in zip(ESTIMATES[1:], _QUANTILES, strict=True):
         columns[name] = np.quantile(values, quantile, axis=(0, 1))
         columns[f"mcse_{name}"] = per_element(az.mcse, method="quantile", prob=quantile)
-    return pd.DataFrame(columns, index=moving).reindex(range(draws.sizes["element"]))
+    return pd.DataFrame(columns)[: len(moving)].set_axis(moving).reindex(range(draws.shape[-1]))

@@ -26,7 +26,7 @@ _COLOURS = {
     "metropolis": "#009E73",
     "laplace": "#000000",
 }
-_STYLE = {
+_STYLE: dict[Any, Any] = {
     "axes.grid": False,
     "axes.spines.right": False,
     "axes.spines.top": False,

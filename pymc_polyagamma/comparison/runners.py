@@ -1,5 +1,6 @@
 """The samplers that can be compared, each behind the same call."""
 
+import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,8 +11,11 @@ import pymc as pm
 
 from pymc_polyagamma.baselines.approximation import laplace
 from pymc_polyagamma.baselines.random_walk import metropolis
+from pymc_polyagamma.drivers.run import log
 from pymc_polyagamma.sampling import sample
 from pymc_polyagamma.step import PolyaGammaGibbs
+
+_STUCK_DRAWS = 100
 
 
 @dataclass(frozen=True)
@@ -42,8 +46,28 @@ def _polyagamma_step(settings: Settings) -> Any:
     return pm.sample(step=PolyaGammaGibbs(model=settings.model), **settings.as_keywords())
 
 
+class _StuckError(Exception):
+    """A chain of NUTS has diverged on every draw since its start."""
+
+
 def _nuts(settings: Settings) -> Any:
-    return pm.sample(nuts_sampler="pymc", **settings.as_keywords())
+    """Run NUTS as a user would, but give it a second chance from a start that it cannot leave.
+
+    On unscaled columns a jittered start can saturate the sigmoid, which traps PyMC 5's NUTS.
+    """
+    moved = set()
+
+    def watch(trace: Any, draw: Any) -> None:
+        if not any(stats.get("diverging") for stats in draw.stats):
+            moved.add(draw.chain)
+        elif draw.draw_idx >= _STUCK_DRAWS and draw.chain not in moved:
+            raise _StuckError
+
+    run = partial(pm.sample, nuts_sampler="pymc", **settings.as_keywords())
+    with contextlib.suppress(_StuckError):
+        return run(callback=watch)
+    log.warning("NUTS is stuck at its jittered start. Running it again with init='adapt_diag'.")
+    return run(init="adapt_diag")
 
 
 def _nutpie(settings: Settings) -> Any:

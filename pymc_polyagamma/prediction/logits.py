@@ -11,8 +11,15 @@ from pymc_polyagamma.detect.evaluate import evaluate
 from pymc_polyagamma.detect.factors import ModelGraph
 from pymc_polyagamma.detect.links import Links
 from pymc_polyagamma.detect.obstacles import UnsupportedError
-from pymc_polyagamma.detect.outcomes import is_outcome, read_outcome
-from pymc_polyagamma.detect.traversal import has_named_dims, inputs_of, lowered, postorder, rebuild
+from pymc_polyagamma.detect.outcomes import is_outcome, parameters, read_outcome
+from pymc_polyagamma.detect.traversal import (
+    has_named_dims,
+    inputs_of,
+    lowered,
+    op_of,
+    postorder,
+    rebuild,
+)
 from pymc_polyagamma.errors import NotConjugateError
 
 Draws = Mapping[Variable, np.ndarray]
@@ -42,6 +49,7 @@ class Likelihood:
                 f"The likelihood {self.name!r} {error.detail}. Predict from it with "
                 "pm.sample_posterior_predictive."
             ) from None
+        self.probability = parameters(factors[self.name].distribution)[-1]
 
     @property
     def row_shape(self) -> tuple[int, ...]:
@@ -49,16 +57,19 @@ class Likelihood:
         shape = np.shape(evaluate(self.outcome.successes))
         return shape[:-1] if self.outcome.family == "multinomial" else shape
 
-    def with_missing_rows(self) -> tuple[str, Variable]:
-        """Return the name and logits of the whole outcome, of which this may be the known part."""
-        logit, whole = self.outcome.logit, self.name.removesuffix(_OBSERVED)
-        if f"{whole}_unobserved" not in self._model.named_vars:
-            return self.name, logit
-        # PyMC broadcasts the parameter to the outcome's shape, and then indexes it with a mask.
-        for operation in ("AdvancedSubtensor", "Alloc"):
-            if logit.owner and type(logit.owner.op).__name__.startswith(operation):
-                logit = logit.owner.inputs[0]
-        return whole, logit
+    @property
+    def whole_name(self) -> str:
+        """The name of the whole outcome, of which this may be only the known part."""
+        whole = self.name.removesuffix(_OBSERVED)
+        return whole if f"{whole}_unobserved" in self._model.named_vars else self.name
+
+    def with_missing_rows(self, parameter: Variable) -> Variable:
+        """Undo PyMC's broadcasting of a parameter to the outcome, and its choice of known rows."""
+        if self.whole_name != self.name:
+            for operation in ("AdvancedSubtensor", "Alloc"):
+                if type(op_of(parameter)).__name__.startswith(operation):
+                    parameter = parameter.owner.inputs[0]
+        return parameter
 
     def labelled(self, name: str, shape: Sequence[int]) -> tuple[list[str], dict[str, Any]]:
         """Return the dims and coords for rows of this shape, and then classes if it has them."""
@@ -101,15 +112,17 @@ def posterior_of(idata: Any) -> xr.Dataset:
     return posterior
 
 
-def at_each_draw(outputs: Sequence[Variable], draws: Draws) -> list[np.ndarray]:
-    """Evaluate graphs at each draw of some variables, and stack the results."""
+def at_each_draw(
+    outputs: Sequence[Variable], draws: Draws, data: Mapping[Variable, np.ndarray] | None = None
+) -> list[np.ndarray]:
+    """Evaluate graphs at each draw of some variables, with any new data, and stack the results."""
     varying = set(draws)
     for variable in postorder(outputs, known=draws):
         if varying.intersection(inputs_of(variable)):
             varying.add(variable)
     # What no draw changes, such as a fixed kernel's Cholesky factor, is computed once.
     fixed = list({x for v in varying for x in inputs_of(v) if x.owner} - varying)
-    constants = dict(zip(fixed, evaluate(fixed), strict=True))
+    constants = {**(data or {}), **dict(zip(fixed, evaluate(fixed, data), strict=True))}
     rows = []
     for point in zip(*draws.values(), strict=True):
         rows.append(evaluate(outputs, constants | dict(zip(draws, point, strict=True))))

@@ -1,34 +1,24 @@
-"""Put new values into a model's data containers, for a while."""
+"""Check new values for a model's data containers."""
 
-import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Variable
 
 
-@contextlib.contextmanager
-def replaced(model: Any, data: Mapping[str, Any]) -> Iterator[None]:
-    """Set `pm.Data` containers and the lengths of their dims, and restore them afterwards.
-
-    `pm.set_data` cannot be undone so simply: it also rewrites the coords, and wants new ones.
-    """
+def replacements(model: Any, data: Mapping[str, Any]) -> dict[Variable, np.ndarray]:
+    """Map `pm.Data` containers, and the lengths of their dims, to what they would become."""
     values = {}
     for name, value in data.items():
-        array = values[_container(model, name)] = _checked(model, name, value)
+        container = _container(model, name)
+        values[container] = array = _checked(model, name, value)
         for dim, length in zip(model.named_vars_to_dims.get(name, ()), array.shape, strict=False):
             if isinstance(model.dim_lengths.get(dim), SharedVariable):
                 values[model.dim_lengths[dim]] = np.asarray(length)
-    originals = {shared: shared.get_value(borrow=True) for shared in values}
-    try:
-        for shared, value in values.items():
-            shared.set_value(value, borrow=True)
-        yield
-    finally:
-        for shared, value in originals.items():
-            shared.set_value(value, borrow=True)
+    return values
 
 
 def _container(model: Any, name: str) -> Any:

@@ -55,7 +55,7 @@ def sample_omega(
     omega = random_polyagamma(_spread(shapes, rows), _spread(tilts, rows), random_state=random_seed)
     dims, coords = likelihood.labelled(likelihood.name, rows)
     return xr.DataArray(
-        omega.reshape(dataset.sizes["chain"], dataset.sizes["draw"], *rows),
+        np.reshape(omega, (dataset.sizes["chain"], dataset.sizes["draw"], *rows)),
         dims=["chain", "draw", *dims],
         coords={"chain": dataset["chain"].values, "draw": dataset["draw"].values} | coords,
         name="omega",

@@ -13,7 +13,7 @@ from scipy.special import expit, softmax
 from pymc_polyagamma.baselines.approximation import Gaussian, LaplaceFit
 from pymc_polyagamma.prediction import integrals
 from pymc_polyagamma.prediction.logits import Draws, Likelihood, at_each_draw, posterior_of
-from pymc_polyagamma.prediction.new_data import replaced
+from pymc_polyagamma.prediction.new_data import replacements
 
 _GAUSSIAN_METHODS = {
     "plug-in": integrals.plug_in,
@@ -62,20 +62,22 @@ def predict_proba(
     _check_options(data, method, prob)
     fit = posterior if isinstance(posterior, LaplaceFit) else None
     dataset = posterior_of(fit.idata if fit else posterior)
-    with replaced(model, data or {}):
-        likelihood = Likelihood(model, var_name)
-        name, logit = _class_logits(likelihood)
-        logits = _evaluate(logit, likelihood.value_draws(dataset, [logit]))
-        points = logits
-        if fit and method != "monte-carlo" and (exact := _sigma_points(fit._gaussian, model)):
-            points = _evaluate(logit, exact)
-
-    is_softmax = likelihood.outcome.is_softmax
+    new = replacements(model, data or {})
+    likelihood = Likelihood(model, var_name)
+    logit, is_softmax = _class_logits(likelihood), likelihood.outcome.is_softmax
+    values = likelihood.value_draws(dataset, [logit])
+    logits = _evaluate(logit, values, new)
     draws = softmax(logits, axis=-1) if is_softmax else expit(logits)
-    mean = draws.mean(0) if method == "monte-carlo" else _integrate(method, points, is_softmax)
+    _require_same_link(likelihood, values, new, draws[0])
+
+    if method == "monte-carlo":
+        mean = draws.mean(0)
+    else:
+        points = _sigma_points(fit._gaussian, model) if fit else None
+        mean = _integrate(method, _evaluate(logit, points, new) if points else logits, is_softmax)
     lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-    shape = mean.shape if data else _broadcast_shape(likelihood, name, mean.shape)
-    dims, coords = likelihood.labelled(name, shape)
+    shape = mean.shape if data else _broadcast_shape(likelihood, mean.shape)
+    dims, coords = likelihood.labelled(likelihood.whole_name, shape)
     if data and len(dims) > is_softmax:
         coords[dims[0]] = _new_labels(data, shape[0])
     columns = {"mean": mean, "lower": lower, "upper": upper}
@@ -93,18 +95,29 @@ def _check_options(data: Any, method: str, prob: float) -> None:
         raise TypeError("data must map the names of pm.Data containers to values, as {'x': x_new}.")
 
 
-def _class_logits(likelihood: Likelihood) -> tuple[str, Variable]:
+def _class_logits(likelihood: Likelihood) -> Variable:
     if likelihood.outcome.family not in _CLASSIFIERS:
         raise ValueError(
             f"The likelihood {likelihood.name!r} is of counts, which have no class probabilities. "
             "Predict them with pm.sample_posterior_predictive."
         )
-    return likelihood.with_missing_rows()
+    return likelihood.with_missing_rows(likelihood.outcome.logit)
 
 
-def _evaluate(logit: Variable, draws: Draws) -> np.ndarray:
+def _require_same_link(likelihood: Likelihood, values: Draws, new: Draws, ours: np.ndarray) -> None:
+    """The link was recognised on the old data, which may have held some of its constants."""
+    first = {value: draws[:1] for value, draws in values.items()}
+    own = _evaluate(likelihood.with_missing_rows(likelihood.probability), first, new)
+    if (np.abs(own - ours) > 1e-5).any():
+        raise ValueError(
+            f"With the new data, {likelihood.name!r} no longer has a logistic link. Predict from "
+            "it with pm.sample_posterior_predictive."
+        )
+
+
+def _evaluate(logit: Variable, draws: Draws, new: Draws) -> np.ndarray:
     try:
-        return at_each_draw([logit], draws)[0].astype(float, copy=False)
+        return at_each_draw([logit], draws, new)[0].astype(float, copy=False)
     except (AssertionError, IndexError, ValueError) as error:
         raise ValueError(
             f"The draws and the data do not fit this model ({error}). Give every covariate the "
@@ -133,9 +146,9 @@ def _integrate(method: str, logits: np.ndarray, is_softmax: bool) -> np.ndarray:
     return _GAUSSIAN_METHODS[method](mean, covariance).reshape(logits.shape[1:])
 
 
-def _broadcast_shape(likelihood: Likelihood, name: str, shape: tuple[int, ...]) -> tuple[int, ...]:
+def _broadcast_shape(likelihood: Likelihood, shape: tuple[int, ...]) -> tuple[int, ...]:
     """One logit may serve many observations."""
-    if name != likelihood.name:
+    if likelihood.whole_name != likelihood.name:
         return shape
     return np.broadcast_shapes(likelihood.row_shape + (1,) * likelihood.outcome.is_softmax, shape)
 
