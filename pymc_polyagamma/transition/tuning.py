@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_polyagamma.arrays import Indices
 from pymc_polyagamma.rows.pooled import MOST_AVERAGED
+from pymc_polyagamma.transition.gibbs import OVER_RELAXATION
 from pymc_polyagamma.transition.move import Move
 from pymc_polyagamma.transition.observer import Observer, Window
 from pymc_polyagamma.transition.scales import ScaleMove
@@ -108,8 +109,9 @@ class Tuner:
     def _choose(self, correlations: np.ndarray) -> None:
         """Change one move at a time, for the most effective draws for each operation."""
         moves = self.transition.moves
-        # A negative correlation helps a mean, but neither helps nor much harms a tail.
-        memory = np.clip(np.maximum(correlations, -0.4 * correlations), 0.03, 1.0)
+        # A negative correlation helps a mean, but a tail feels its square.
+        correlations = np.maximum(correlations, OVER_RELAXATION)  # Anything lower is noise.
+        memory = np.clip(np.maximum(correlations, 0.3 * correlations**2), 0.03, 1.0)
         logs = np.log(memory) / np.array([[move.repeats] for move in moves])
         repeats = [move.repeats for move in moves]
         best, sweeps = self._rate(logs, repeats)

@@ -1,0 +1,133 @@
+"""Builds records by hand, so that the core is tested without PyMC."""
+
+import ctypes
+
+import numpy as np
+from scipy import sparse
+
+from pymc_polyagamma.record import (
+    Affine,
+    Effects,
+    GaussianRows,
+    LogitRows,
+    Problem,
+    System,
+    Values,
+    Variable,
+)
+from pymc_polyagamma.transition.sampler import Sampler
+
+NO_SCALES = np.zeros(0, dtype=np.int64)
+
+
+class PythonFunction:
+    """A value function that compiled code calls back, which spares the tests a compilation."""
+
+    def __init__(self, function, inputs):
+        self.function = function
+        self.size = len(function(np.zeros(inputs)))
+
+        def fill(source, target):
+            theta = np.frombuffer((ctypes.c_double * inputs).from_address(source))
+            values = np.frombuffer((ctypes.c_double * self.size).from_address(target))
+            with np.errstate(all="ignore"):
+                values[:] = function(theta)
+            return 0
+
+        self.pointer = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)(fill)
+
+    def address(self):
+        return ctypes.cast(self.pointer, ctypes.c_void_p).value
+
+    def __call__(self, inputs):
+        return np.asarray(self.function(inputs), dtype=float)
+
+
+def values_of(function, inputs, log_terms=1):
+    wrapped = PythonFunction(function, len(inputs))
+    return Values(wrapped.size, np.asarray(inputs), log_terms, wrapped)
+
+
+def effects_of(effect, coefficient, value):
+    effect, coefficient, value = (
+        np.array(a) for a in np.broadcast_arrays(effect, coefficient, value)
+    )
+    return Effects(effect.max() + 1, effect, coefficient, value, np.ones(len(effect)))
+
+
+def identity(size):
+    return effects_of(np.arange(size), np.arange(size), 0)
+
+
+def dense(matrix, first=0, offset=0.0):
+    columns = first + np.arange(matrix.shape[1])
+    return Affine(np.zeros(len(matrix)) + offset, ((columns, matrix),))
+
+
+def indicators(columns, width):
+    """Return a sparse matrix with a one in each row at each of that row's `columns`."""
+    columns = np.column_stack(columns)
+    rows = np.repeat(np.arange(len(columns)), columns.shape[1])
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns.ravel())), (len(columns), width))
+
+
+def normal(effects, mean=0.0, sd=1.0, value=0):
+    zeros = np.zeros(len(effects))
+    residual = Affine(zeros - mean, sparse=indicators([effects], max(effects) + 1))
+    return GaussianRows("prior", residual, zeros + np.power(sd, -2.0), zeros.astype(int) + value)
+
+
+def binomial(logit, successes=0.0, trials=1.0):
+    zeros = np.zeros(len(logit))
+    return LogitRows("y", logit, Affine(zeros + successes), Affine(zeros + trials))
+
+
+def problem_of(sizes, *systems):
+    starts = np.cumsum([0, *sizes.values()]).tolist()
+    variables = [
+        Variable(name, (size,), "float64", start, True)
+        for (name, size), start in zip(sizes.items(), starts, strict=False)
+    ]
+    return Problem(tuple(variables), systems)
+
+
+def regression(x, successes, trials=1.0, mean=0.0, sd=1.0, offset=0.0):
+    size = x.shape[1]
+    rows, prior = (
+        binomial(dense(x, offset=offset), successes, trials),
+        normal(range(size), mean, sd),
+    )
+    system = System(slice(0, size), identity(size), (rows,), (prior,), None, NO_SCALES)
+    return problem_of({"beta": size}, system)
+
+
+def start_chain(problem, seed=0, threads=1, **options):
+    sampler, state = Sampler(problem, **options), np.zeros(problem.size)
+    sampler.prepare(state)
+    jitter = np.ones(problem.size, dtype=bool)
+    return sampler, sampler.chain(state, np.random.default_rng(seed), jitter, threads)
+
+
+def run(chain, count):
+    draws = np.empty((count, len(chain.state)))
+    chain.run(draws, np.empty((count, len(chain.stat_names))))
+    return draws
+
+
+def tune(chain):
+    while chain.tuning_left:
+        run(chain, chain.tuning_left)
+    chain.stop_tuning()
+    return chain
+
+
+def draw(problem, count, **options):
+    return run(tune(start_chain(problem, **options)[1]), count)
+
+
+def batch_error(series, batches=40):
+    """Return the standard error of the mean of each column of a correlated series."""
+    means = (
+        series[: len(series) // batches * batches].reshape(batches, -1, *series.shape[1:]).mean(1)
+    )
+    return means.std(0, ddof=1) / np.sqrt(batches)

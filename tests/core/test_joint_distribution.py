@@ -1,0 +1,127 @@
+"""Geweke's (2004) test: alternating a transition with fresh data must preserve the joint law."""
+
+import numpy as np
+import pytest
+
+from pymc_polyagamma.gaussian import blocking
+from pymc_polyagamma.gaussian.wide import WideBlock
+from pymc_polyagamma.transition.boost import Boost
+from pymc_polyagamma.transition.gibbs import Augment, Redraw
+from pymc_polyagamma.transition.local import LocalMove
+from pymc_polyagamma.transition.scales import ScaleMove
+from tests.core import joint
+from tests.core.records import batch_error, start_chain, tune
+
+ITERATIONS = 12_000
+# Up to 130 statistics in a test, each with about the tails of a t on 39 degrees of freedom.
+LIMIT = 5.0
+
+GIBBS, BOOST, LOCAL = {Redraw}, {Boost}, {Redraw, LocalMove, "given omega"}
+GIVEN_OMEGA, WITHOUT_OMEGA = {Redraw, "given omega"}, {Boost, "without omega"}
+EVERYTHING = {Redraw, Boost, LocalMove, "given omega", "without omega"}
+
+
+def kind(move):
+    if isinstance(move, ScaleMove):
+        return "without omega" if move.is_marginal else "given omega"
+    return type(move)
+
+
+def prepare(build, moves, boost=True):
+    """Tune a chain on arbitrary data, which must not matter, and keep only some of its moves."""
+    model = build(np.random.default_rng(1))
+    chain = tune(start_chain(model.problem, boost=boost)[1])
+    chain.transition.sweeps = 1
+    for move in chain.transition.moves:
+        move.repeats = int(isinstance(move, Augment) or kind(move) in moves)
+    return model, chain
+
+
+def observe(chain, outcomes):
+    """Put new outcomes in place of the old, which spares laying the rows out again."""
+    outcomes = np.atleast_2d(outcomes)
+    for workspace in chain.workspaces:
+        if workspace.layout.rows.fixed_counts:
+            workspace.layout.rows.counts.constant[0, : len(outcomes), : outcomes.shape[1]] = (
+                outcomes
+            )
+
+
+def statistics(states, outcomes):
+    bounded, first = np.tanh(states), np.tanh(outcomes.reshape(len(outcomes), -1)[:, :1] - 0.5)
+    squares = np.log1p(states**2)
+    with_last = squares[:, :-1].mean(1, keepdims=True) * bounded[:, -1:]
+    return np.hstack([bounded, squares, bounded * first, squares.mean(1, keepdims=True), with_last])
+
+
+def largest_discrepancy(model, chain, corrupt=lambda outcomes: outcomes):
+    rng = np.random.default_rng(2)
+    exact = np.array([model.prior(rng) for _ in range(ITERATIONS)])
+    expected = statistics(exact, np.array([model.simulate(state, rng) for state in exact]))
+    chain.state[:] = exact[0]
+    states, stats, outcomes = np.empty_like(exact), np.empty((1, 2)), []
+    for k in range(ITERATIONS):
+        outcomes.append(model.simulate(chain.state, rng))
+        observe(chain, corrupt(outcomes[-1]))
+        chain.run(states[k : k + 1], stats)
+    assert np.all(np.ptp(states, axis=0) > 0)
+    found = statistics(states, np.array(outcomes))
+    error = np.hypot(batch_error(found), batch_error(expected))
+    return np.max(np.abs(found.mean(0) - expected.mean(0)) / error)
+
+
+@pytest.mark.parametrize(
+    ("build", "moves"),
+    [
+        (joint.bernoulli, GIBBS),
+        (joint.bernoulli, BOOST),
+        (joint.binomials, GIBBS),
+        (joint.binomials, BOOST),
+        (joint.normal_mean, EVERYTHING),
+        (joint.wide, GIBBS),
+        (joint.wide, BOOST),
+        (joint.centred, GIVEN_OMEGA),
+        (joint.centred, WITHOUT_OMEGA),
+        (joint.non_centred, GIVEN_OMEGA),
+        (joint.non_centred, WITHOUT_OMEGA),
+        (joint.sparse_groups, EVERYTHING),
+        (joint.gaussian_process, EVERYTHING),
+        (joint.local_scales, LOCAL),
+        (joint.centred_local_scales, EVERYTHING),
+        (joint.negative_binomial, {Redraw, "without omega"}),
+        (joint.negative_binomial, WITHOUT_OMEGA),
+        (joint.categorical, {Redraw, "without omega"}),
+        (joint.multinomial, EVERYTHING),
+        (joint.categorical, WITHOUT_OMEGA),
+        (joint.bilinear, EVERYTHING),
+    ],
+)
+def test_moves_preserve_the_joint_distribution(build, moves):
+    model, chain = prepare(build, moves)
+    is_wide = isinstance(chain.workspaces[0].layout.reference_blocks[0], WideBlock)
+    assert is_wide == (build in (joint.wide, joint.local_scales, joint.centred_local_scales))
+    assert largest_discrepancy(model, chain) < LIMIT
+
+
+@pytest.mark.parametrize("build", [joint.bernoulli, joint.centred])
+def test_the_published_sampler_preserves_the_joint_distribution(build):
+    assert largest_discrepancy(*prepare(build, EVERYTHING, boost=False)) < LIMIT
+
+
+@pytest.mark.parametrize("moves", [GIVEN_OMEGA, WITHOUT_OMEGA])
+def test_a_block_for_each_crossed_factor_preserves_the_joint_distribution(moves, monkeypatch):
+    monkeypatch.setattr(blocking, "_OPERATIONS_PER_ENTRY", 0)
+    model, chain = prepare(joint.crossed, moves)
+    assert len(chain.workspaces[0].blocks) == 2
+    assert largest_discrepancy(model, chain) < LIMIT
+
+
+def test_a_prior_precision_that_is_a_fifth_too_large_is_caught():
+    model, chain = prepare(joint.bernoulli, BOOST)
+    chain.workspaces[0].layout.prior.weight[:] *= 1.2
+    assert largest_discrepancy(model, chain) > LIMIT
+
+
+def test_a_shifted_kappa_is_caught():
+    model, chain = prepare(joint.bernoulli, GIBBS)
+    assert largest_discrepancy(model, chain, corrupt=lambda outcomes: outcomes + 0.05) > LIMIT
