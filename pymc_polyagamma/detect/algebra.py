@@ -20,7 +20,7 @@ from pymc_polyagamma.compat import indexed_part
 from pymc_polyagamma.detect.evaluate import evaluate
 from pymc_polyagamma.detect.forms import Form, end_to_end
 from pymc_polyagamma.detect.movement import data_inputs, element_numbers, is_copy, sources
-from pymc_polyagamma.detect.traversal import core_op_of
+from pymc_polyagamma.detect.traversal import core_op_of, matrix_solver
 from pymc_polyagamma.detect.values import Scaled
 
 if TYPE_CHECKING:
@@ -135,9 +135,8 @@ def _batched_dot(linear: Linearizer, form: Form, other: Scaled, on_right: bool) 
 
 def solve(linear: Linearizer, variable: Variable) -> Form:
     matrix, right_side = variable.owner.inputs
-    op = core_op_of(variable)
-    solve = Blockwise(type(op)(**op._props_dict() | {"b_ndim": 2}))
-    inverse = solve(matrix, np.eye(linear.dependence.shape(matrix)[0]))
+    solver = Blockwise(matrix_solver(core_op_of(variable)))
+    inverse = solver(matrix, np.eye(linear.dependence.shape(matrix)[0]))
     return _product(linear, linear.form(right_side), linear.values.scaled(inverse), on_right=True)
 
 

@@ -1,17 +1,13 @@
 """Build the record's `System` for one block of a plan."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_polyagamma.arrays import Indices
-from pymc_polyagamma.detect.compaction import (
-    affine_in_values,
-    compact_effects,
-    with_full_columns_dense,
-)
+from pymc_polyagamma.detect.compaction import compact
 from pymc_polyagamma.detect.drafts import LikelihoodDraft, dispersion_terms, draft_likelihood
 from pymc_polyagamma.detect.factors import ModelGraph
 from pymc_polyagamma.detect.function import FrozenGraph, GraphValues
@@ -21,18 +17,8 @@ from pymc_polyagamma.detect.operations import Linearizer
 from pymc_polyagamma.detect.plan import Block
 from pymc_polyagamma.detect.readings import Reading
 from pymc_polyagamma.detect.separability import is_separable, owners, stays_valid
-from pymc_polyagamma.detect.values import ONE, compressed
 from pymc_polyagamma.detect.whitening import GaussianDraft, draft_gaussian
-from pymc_polyagamma.record import (
-    NO_OWNER,
-    Affine,
-    GaussianRows,
-    LocalScales,
-    LogitRows,
-    SoftmaxRows,
-    System,
-    Values,
-)
+from pymc_polyagamma.record import NO_OWNER, LocalScales, System, Values
 
 
 class Assembly:
@@ -56,9 +42,7 @@ class Assembly:
                 if x.outcome is not None:
                     self.likelihoods.append(draft_likelihood(x.factor, x.outcome, linear))
                 gaussian += [draft_gaussian(x.factor, part, linear) for part in x.residuals or ()]
-        self._system, used = _compact(
-            self.likelihoods, gaussian, linear, slice(first, first + size)
-        )
+        self._system, used = compact(self.likelihoods, gaussian, linear, slice(first, first + size))
         self._pieces = linear.values.pieces(used[1:])
         terms = [term for draft in gaussian for term in draft.log_terms]
         for draft in self.likelihoods:
@@ -123,49 +107,3 @@ class Assembly:
             pass
         cause = f"is in {factor.description}, whose density we cannot evaluate alone"
         raise ExcludedError(scales, Obstacle(cause))
-
-
-def _compact(
-    likelihoods: Sequence[LikelihoodDraft],
-    gaussian: Sequence[GaussianDraft],
-    linear: Linearizer,
-    coefficients: slice,
-) -> tuple[System, Indices]:
-    """Return a system without its `values`, and the numbers of the values that it uses."""
-    forms = [form for draft in likelihoods for form in draft.logits]
-    affines, effects = compact_effects(forms + [x.residual for x in gaussian], linear.effects)
-    tensors = [draft.weight for draft in gaussian]
-    for draft in likelihoods:
-        tensors += [x for terms in (*draft.counts, draft.trials, draft.shift) for x in terms or ()]
-    used = np.unique(
-        np.concatenate([[ONE], effects.value, *(compressed(x.value) for x in tensors)])
-    )
-    remaining = iter(affines)
-    system = System(
-        coefficients=coefficients,
-        effects=replace(effects, value=np.searchsorted(used, effects.value)),
-        likelihoods=tuple(_likelihood_rows(draft, remaining, used) for draft in likelihoods),
-        gaussian=tuple(
-            GaussianRows(
-                x.name,
-                residual,
-                x.weight.scale.astype(float),
-                np.searchsorted(used, x.weight.value),
-            )
-            for x, residual in zip(gaussian, remaining, strict=True)
-        ),
-        values=None,
-        scales=np.zeros(0, np.int64),
-    )
-    return system, used
-
-
-def _likelihood_rows(
-    draft: LikelihoodDraft, affines: Iterator[Affine], used: Indices
-) -> LogitRows | SoftmaxRows:
-    logits = tuple(with_full_columns_dense(next(affines)) for _ in draft.logits)
-    counts = tuple(affine_in_values(terms, used) for terms in draft.counts)
-    if draft.trials is None:
-        return SoftmaxRows(draft.name, logits, counts)
-    shift = None if draft.shift is None else affine_in_values(draft.shift, used)
-    return LogitRows(draft.name, logits[0], counts[0], affine_in_values(draft.trials, used), shift)

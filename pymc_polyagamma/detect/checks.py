@@ -18,6 +18,12 @@ def require_finite(problem: Problem, system: System, state: Vector) -> None:
     values = system.values_at(state)
     effects = system.effects
     is_bad = ~np.isfinite(effects.scale * values[effects.value])
+    for rows in system.gaussian:
+        if (is_nan := np.isnan(rows.weight * values[rows.weight_value])).any():
+            raise NotConjugateError(
+                f"The spread of {rows.name!r} is NaN at element {np.argmax(is_nan)}. Check the "
+                "data that it is computed from, and the initial values."
+            )
     for name, affine in _affines(system):
         if found := list(_bad_entries(affine, effects.effect[is_bad])):
             row, effect = min(found)

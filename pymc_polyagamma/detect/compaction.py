@@ -1,22 +1,71 @@
 """Renumber the effects and values that a system's rows use, and write the rows as the record's."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from pymc_polyagamma.arrays import Indices
+from pymc_polyagamma.detect.drafts import LikelihoodDraft
 from pymc_polyagamma.detect.effects import EffectTable
 from pymc_polyagamma.detect.forms import ABSENT, Dense, Form, sparse_rows, widened
-from pymc_polyagamma.detect.values import ONE, Scaled
-from pymc_polyagamma.record import Affine, Effects
+from pymc_polyagamma.detect.operations import Linearizer
+from pymc_polyagamma.detect.values import ONE, Scaled, compressed
+from pymc_polyagamma.detect.whitening import GaussianDraft
+from pymc_polyagamma.record import Affine, Effects, GaussianRows, LogitRows, SoftmaxRows, System
 
 # A dense block that reaches fewer rows than this share is stored sparse, and the other way round.
 _DENSE_SHARE = 0.5
 
 
-def compact_effects(forms: Sequence[Form], table: EffectTable) -> tuple[list[Affine], Effects]:
+def compact(
+    likelihoods: Sequence[LikelihoodDraft],
+    gaussian: Sequence[GaussianDraft],
+    linear: Linearizer,
+    coefficients: slice,
+) -> tuple[System, Indices]:
+    """Return a system without its `values`, and the numbers of the values that it uses."""
+    forms = [form for draft in likelihoods for form in draft.logits]
+    affines, effects = _compact_effects(forms + [x.residual for x in gaussian], linear.effects)
+    tensors = [draft.weight for draft in gaussian]
+    for draft in likelihoods:
+        tensors += [x for terms in (*draft.counts, draft.trials, draft.shift) for x in terms or ()]
+    used = np.unique(
+        np.concatenate([[ONE], effects.value, *(compressed(x.value) for x in tensors)])
+    )
+    remaining = iter(affines)
+    system = System(
+        coefficients=coefficients,
+        effects=replace(effects, value=np.searchsorted(used, effects.value)),
+        likelihoods=tuple(_likelihood_rows(draft, remaining, used) for draft in likelihoods),
+        gaussian=tuple(
+            GaussianRows(
+                x.name,
+                residual,
+                x.weight.scale.astype(float),
+                np.searchsorted(used, x.weight.value),
+            )
+            for x, residual in zip(gaussian, remaining, strict=True)
+        ),
+        values=None,
+        scales=np.zeros(0, np.int64),
+    )
+    return system, used
+
+
+def _likelihood_rows(
+    draft: LikelihoodDraft, affines: Iterator[Affine], used: Indices
+) -> LogitRows | SoftmaxRows:
+    logits = tuple(_with_full_columns_dense(next(affines)) for _ in draft.logits)
+    counts = tuple(_affine_in_values(terms, used) for terms in draft.counts)
+    if draft.trials is None:
+        return SoftmaxRows(draft.name, logits, counts)
+    shift = None if draft.shift is None else _affine_in_values(draft.shift, used)
+    return LogitRows(draft.name, logits[0], counts[0], _affine_in_values(draft.trials, used), shift)
+
+
+def _compact_effects(forms: Sequence[Form], table: EffectTable) -> tuple[list[Affine], Effects]:
     """Return the forms over the effects that they use, with equal effects merged."""
     affines = [_affine(form) for form in forms]
     used = _used_columns(affines)
@@ -30,7 +79,7 @@ def compact_effects(forms: Sequence[Form], table: EffectTable) -> tuple[list[Aff
     return affines, table.select(used[order])
 
 
-def with_full_columns_dense(affine: Affine) -> Affine:
+def _with_full_columns_dense(affine: Affine) -> Affine:
     """Move the sparse columns that most rows use, such as an intercept, to a dense block."""
     if affine.sparse is None:
         return affine
@@ -45,7 +94,7 @@ def with_full_columns_dense(affine: Affine) -> Affine:
     return Affine(affine.offset, (*affine.dense, block), rest if rest.nnz else None)
 
 
-def affine_in_values(terms: Sequence[Scaled], used: Indices) -> Affine:
+def _affine_in_values(terms: Sequence[Scaled], used: Indices) -> Affine:
     """Write a sum of flat tensors over the values whose sorted numbers are `used`."""
     total = Form(terms[0].shape)
     for term in terms:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 import scipy.special
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
@@ -19,7 +20,13 @@ from pytensor.tensor.random.type import RandomType
 from scipy.sparse import issparse
 
 from pymc_polyagamma.compat import join_parts
-from pymc_polyagamma.detect.traversal import inputs_of, op_of, postorder, scalar_op_of
+from pymc_polyagamma.detect.traversal import (
+    inputs_of,
+    matrix_solver,
+    op_of,
+    postorder,
+    scalar_op_of,
+)
 
 _CHUNK_ROWS = 8192
 
@@ -130,6 +137,11 @@ def _blockwise(node: Apply, arguments: Sequence[Any]) -> list[Any]:
     arguments = [x.astype(float) if x.dtype.kind == "f" else x for x in map(np.asarray, arguments)]
     batch_ndim = node.op.batch_ndim(node)
     batch = np.broadcast_shapes(*(x.shape[:batch_ndim] for x in arguments))
+    is_solver = getattr(core.op, "b_ndim", None) == 1
+    if is_solver and batch and set(arguments[0].shape[:-2]) == {1}:  # One matrix, many vectors.
+        matrix, vectors = (x.reshape(-1, x.shape[-1]) for x in arguments)
+        solver = matrix_solver(core.op).make_node(pt.dmatrix(), pt.dmatrix())
+        return [_perform(solver, [matrix, vectors.T])[0].T.reshape(*batch, -1)]
     arguments = [np.broadcast_to(x, batch + x.shape[batch_ndim:]) for x in arguments]
     results = [run(core, [np.array(x[i]) for x in arguments]) for i in np.ndindex(batch)]
     return [np.reshape(parts, batch + np.shape(parts[0])) for parts in zip(*results, strict=True)]

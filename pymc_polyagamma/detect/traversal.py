@@ -33,6 +33,11 @@ def core_op_of(variable: Variable) -> Any:
     return getattr(op, "core_op", op)
 
 
+def matrix_solver(op: Any) -> Any:
+    """Return a linear solver like `op` whose right side is a matrix."""
+    return type(op)(**op._props_dict() | {"b_ndim": 2})
+
+
 def postorder(
     outputs: Iterable[Variable],
     operands: Callable[[Variable], Iterable[Variable]] = inputs_of,

@@ -45,7 +45,8 @@ class Verifier:
         self._rng = np.random.default_rng(0)
         moving = {*block.coefficients, *block.scales}
         likelihoods = [x.factor for x in block.readings if x.outcome]
-        others = [x.factor for x in readings if x.parents & moving and x.factor not in likelihoods]
+        self._readings = [x for x in readings if x.parents & moving]
+        others = [x.factor for x in self._readings if x.factor not in likelihoods]
         jacobians = [x.jacobian for x in others if x.jacobian is not None]
         self._terms = [x.logp for x in likelihoods + others] + jacobians
 
@@ -124,10 +125,22 @@ class Verifier:
         ours, theirs = (_change(base[side], moved[side], masks) for side in (0, 1))
         is_single = any(value.type.dtype == "float32" for value in self._graph.values)
         tolerance = 1e-8 + 1e-5 * theirs[1] + (1e-6 if is_single else 1e-9) * (ours[2] + theirs[2])
-        if not abs(ours[0] - theirs[0]) <= tolerance:
+        error = abs(ours[0] - theirs[0])
+        if not error <= tolerance and not error <= self._rounding() * (1 + ours[2] + theirs[2]):
             raise self._mismatch(
                 f"it changes by {ours[0]:.8g} where PyMC's does by {theirs[0]:.8g}"
             )
+
+    def _rounding(self) -> float:
+        """Bound the relative error of factorising the multivariate normals' matrices."""
+        matrices = [
+            self._graph.dependence.number(part.spread)
+            for reading in self._readings
+            for part in reading.residuals or ()
+            if part.kind in ("covariance", "precision", "cholesky")
+        ]
+        conditions = (x.shape[-1] * np.linalg.cond(np.nan_to_num(x)).max() for x in matrices)
+        return float(10 * np.finfo(float).eps * max(conditions, default=0))
 
     def _mismatch(self, detail: str) -> NotConjugateError:
         names = ", ".join(repr(self._graph.name(value)) for value in self._block.coefficients)

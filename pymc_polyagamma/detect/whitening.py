@@ -34,6 +34,11 @@ def draft_gaussian(factor: Factor, part: Residuals, linear: Linearizer) -> Gauss
     residual, spread = linear.form(part.residual), linear.values.scaled(part.spread)
     if part.kind == "weight":
         log_terms = [] if part.log_term is None else [part.log_term]
+        if not all(np.isfinite(linear.dependence.number(x)).all() for x in log_terms):
+            raise NotConjugateError(
+                f"The parameters of {factor.description} are out of range. A sigma or a tau must "
+                "be positive, and an alpha strictly between -1 and 1."
+            )
         return GaussianDraft(factor.name, residual, spread.flat(residual.shape), log_terms)
     if part.kind == "sigma":
         return _independent(factor, residual, spread, part.kind, linear)

@@ -121,11 +121,20 @@ def test_a_fault_in_the_table_is_caught_by_pymcs_density(monkeypatch):
         lambda: X @ normal() + 1e4,
         lambda: X @ pm.Normal("b", 1e6, 1e-6, shape=P),
         lambda: X @ normal() * pm.HalfNormal("s", 1e9) + 1e3 * pm.Laplace("a", 1, 1),
+        lambda: pm.MvNormal("b", x, tau=pm.Gamma("tau", 3, 1) * (X @ X.T + 1e-9 * np.eye(N))),
     ],
-    ids=["unscaled", "some saturated", "all saturated", "tight prior", "huge scale"],
+    ids=["unscaled", "some saturated", "all saturated", "tight prior", "huge scale", "singular"],
 )
 def test_extreme_numbers_raise_no_false_alarm(predictor):
     assert "b" in detect(build(lambda: bernoulli(predictor()))).roles
+
+
+def test_a_refusal_names_the_coefficients_first():
+    def write():
+        pm.Poisson("y", pt.exp(pm.Normal("u", 0, pm.HalfNormal("s"), shape=4)[group]), observed=y)
+
+    with pytest.raises(NotConjugateError, match=r"(?s)'u' feeds the Poisson.*'s' reaches no"):
+        detect(build(write))
 
 
 def test_explain_says_who_updates_what_and_escapes_names():

@@ -44,6 +44,7 @@ SIGMOIDS = {
     "complement of a fraction": lambda e: 1 - 1 / (1 + exp(e)),
     "power": lambda e: (1 + exp(-e)) ** -1,
     "tanh": lambda e: 0.5 * (1 + pt.tanh(e / 2)),
+    "halved tanh": lambda e: (pt.tanh(e) + 1) / 2,
     "softplus": lambda e: exp(-pt.softplus(-e)),
     "deterministic": lambda e: pm.Deterministic("p", sigmoid(pm.Deterministic("e", e))),
     "indexed": lambda e: sigmoid(e[:GROUPS])[group],

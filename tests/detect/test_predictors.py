@@ -199,6 +199,20 @@ def test_named_dims():
     check(model)
 
 
+def test_named_dims_in_another_order_than_the_outcomes():
+    import pymc.dims as pmd
+
+    if not hasattr(pmd, "Binomial"):
+        pytest.skip("pymc.dims has a Binomial from PyMC 6 on")
+    with pm.Model(coords={"column": range(P), "task": range(P)}) as model:
+        b = pmd.Normal("b", dims=("column", "task"))
+        eta = pmd.as_xtensor(X[:P], dims=("row", "column")).dot(b, dim="column")
+        outcomes = pmd.as_xtensor(np.arange(9).reshape(P, P), dims=("task", "row"))
+        model.add_coord("row", range(P))
+        pmd.Binomial("y", n=9, logit_p=eta, observed=outcomes, dims=("task", "row"))
+    check(model)
+
+
 # Random predictors: trees over vectors of N elements, in which `b` and `u` are Normal and `s` not.
 LEAVES = {
     "b": lambda v: X @ v["b"],

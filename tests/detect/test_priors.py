@@ -80,6 +80,12 @@ GAUSSIAN = {
     "fixed GP": lambda: pm.gp.Latent(
         mean_func=pm.gp.mean.Constant(pm.Normal("m")), cov_func=pm.gp.cov.ExpQuad(1, 0.1)
     ).prior("f", INPUTS),
+    "Kronecker GP": lambda: pm.gp.LatentKron(cov_funcs=[kernel(), pm.gp.cov.ExpQuad(1, 0.1)]).prior(
+        "f", [INPUTS[:2], INPUTS[2:]]
+    ),
+    "periodic HSGP": lambda: pm.gp.HSGPPeriodic(
+        3, scale(), cov_func=pm.gp.cov.Periodic(1, period=1, ls=pm.Gamma("length", 4, 4))
+    ).prior("f", INPUTS),
     "HSGP": lambda: pm.gp.HSGP([6], c=2, cov_func=kernel()).prior("f", INPUTS),
     "centred HSGP": lambda: pm.gp.HSGP(
         [6], c=2, cov_func=kernel(), parametrization="centered"
@@ -103,7 +109,9 @@ REFUSED = {
     "not lower triangular": lambda: pm.MvNormal("u", MEAN, chol=scale() * COVARIANCE),
     "not positive definite": lambda: pm.MvNormal("u", MEAN, cov=np.ones((K, K))),
     "must be positive": lambda: pm.Normal("u", 0, MEAN),
-    "NaN": lambda: pm.Normal("u", MEAN + np.nan, 1),
+    "out of range": lambda: pm.CAR("u", MEAN, RING, alpha=1, tau=scale()),
+    "NaN at element 1": lambda: pm.Normal("u", 0, pt.exp(scale() * np.array([0, np.nan, 1, 2]))),
+    "NaN or an infinity": lambda: pm.Normal("u", MEAN + np.nan, 1),
 }
 
 

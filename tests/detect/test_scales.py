@@ -129,6 +129,16 @@ def test_imputed_covariates_are_a_second_block():
     assert len(check(build(write)).problem.systems) == 2
 
 
+def test_a_partly_observed_multivariate_covariate_is_left():
+    """Its density is joint with the observed part's, so we cannot update it as a scale."""
+
+    def write():
+        design = pm.MvNormal("X", 0, np.eye(3) + 0.5, observed=np.ma.masked_greater(X, 1))
+        bernoulli(design @ normal())
+
+    check(build(write), left=["X_unobserved"])
+
+
 def test_ability_times_discrimination_is_two_blocks_that_share_a_scale():
     def write():
         sigma = pm.HalfNormal("sigma")
