@@ -28,13 +28,13 @@ from pymc_polyagamma.rows.pooled import AUGMENT, Request
 PROJECTED_ROWS, PROJECTED_WORKERS = 10**9, 100
 
 
-def simulate(number: int, rows: int, columns: int) -> pd.DataFrame:
+def simulate(number: int, rows: int, width: int) -> pd.DataFrame:
     """Make one partition, with an intercept and about 3% events."""
     rng = np.random.default_rng(number)
-    X = rng.normal(size=(rows, columns))
+    X = rng.normal(size=(rows, width))
     X[:, 0] = 1
-    beta = np.append(-4.0, np.linspace(-1, 1, columns - 1) * (3 / columns) ** 0.5)
-    frame = pd.DataFrame(X, columns=[f"x{k}" for k in range(columns)])
+    beta = np.append(-4.0, np.linspace(-1, 1, width - 1) * (3 / width) ** 0.5)
+    frame = pd.DataFrame(X, columns=[f"x{k}" for k in range(width)])
     return frame.assign(y=X @ beta + rng.logistic(size=rows) > 0)
 
 
@@ -82,23 +82,16 @@ def measure(workers: int, folder: Path, options: argparse.Namespace) -> dict:
         fit(few_rows, draws=2, tune=2)  # Workers import the package and load its compiled code.
         frame = dd.read_parquet(folder)
         seconds, draws = fit(frame, options.draws, options.tune)
+        began = time.process_time()
+        trip = pass_seconds(client, few_rows, 300)
+        driver = (time.process_time() - began) / 300
         return {
             "run": seconds,
             "draws": draws,
             "pass": pass_seconds(client, frame, 15),
-            "trip": pass_seconds(client, few_rows, 100),
-            "more tasks": task_seconds(client),
+            "trip": trip,
+            "driver": driver,
         }
-
-
-def task_seconds(client: Client, tasks: int = PROJECTED_WORKERS) -> float:
-    """Return the time to submit and gather as many empty tasks as the projected pass has."""
-    seconds = []
-    for _ in range(7):
-        began = time.perf_counter()
-        client.gather([client.submit(int, pure=False) for _ in range(tasks)])
-        seconds.append(time.perf_counter() - began)
-    return statistics.median(seconds)
 
 
 def peak_gigabytes() -> float:
@@ -122,14 +115,16 @@ def report(one: dict, two: dict, options: argparse.Namespace) -> None:
     print(f"A pass costs {1e9 * row:.1f} ns a row on one thread")
     # One thread takes n·row for a pass, and two workers take trip + n·row/2.
     print(f"One thread is faster than two workers below {2 * two['trip'] / row:,.0f} rows")
-    rows, tasks = row * PROJECTED_ROWS / PROJECTED_WORKERS, two["more tasks"]
+    rows = row * PROJECTED_ROWS / PROJECTED_WORKERS
+    # The driver and the scheduler serve the workers one by one; no network latency is counted.
+    trip = two["trip"] + (PROJECTED_WORKERS - 2) * two["driver"] / 2
     print(
         f"Projection, {PROJECTED_ROWS:,} rows on {PROJECTED_WORKERS} one-thread workers: a pass "
-        f"takes {rows:.2f} s on the rows + {tasks:.2f} s for its tasks; each worker holds "
+        f"takes {rows:.2f} s on the rows + {trip:.2f} s for the round trip; each worker holds "
         f"{8e-9 * (options.columns + 3) * PROJECTED_ROWS / PROJECTED_WORKERS:.1f} GB"
     )
     passes = one["run"] / (options.draws + options.tune) / one["pass"]
-    print(f"A draw cost {passes:.1f} such passes, so it would take {passes * (rows + tasks):.1f} s")
+    print(f"A draw cost {passes:.1f} such passes, so it would take {passes * (rows + trip):.1f} s")
 
 
 def main() -> None:

@@ -33,14 +33,14 @@ def split_table(X: Any, y: Any, trials: Any, columns: Sequence[Any] | None) -> T
         names = list(range(X.shape[1]) if columns is None else columns)
         if len(names) != X.shape[1]:
             raise ValueError(f"`columns` has {len(names)} names, but X has {X.shape[1]} columns.")
-        parts = list(X.rechunk({1: -1}).to_delayed().ravel())
+        parts = _partitions(X.rechunk({1: -1}))
     else:
         named = [value for value in (y, trials) if isinstance(value, str)]
         names = [c for c in X.columns if c not in named] if columns is None else list(columns)
         _check_columns(X, names + named)
         if (outcome := y if isinstance(y, str) else getattr(y, "name", None)) in names:
             raise ValueError(f"The outcomes {outcome!r} are also a column of the design. Drop it.")
-        parts = list(X[list(dict.fromkeys(names + named))].to_delayed())
+        parts = _partitions(X[list(dict.fromkeys(names + named))])
     if not names or len(set(names)) < len(names):
         raise ValueError(f"The design needs one or more columns with distinct names, not {names}.")
     outcomes = _aligned("y", y, X, len(parts))
@@ -49,6 +49,16 @@ def split_table(X: Any, y: Any, trials: Any, columns: Sequence[Any] | None) -> T
     else:
         counts = _aligned("trials", trials, X, len(parts))
     return Table(names, list(zip(parts, outcomes, counts, strict=True)))
+
+
+def _partitions(collection: Any) -> list[Any]:
+    import dask.array as da
+
+    if isinstance(collection, da.Array):
+        return list(collection.to_delayed().ravel())
+    # Dask's optimiser would join the partitions of a narrow selection from Parquet, so that they
+    # no longer matched those of another. Simplifying alone still reads only the needed columns.
+    return list(collection.simplify().to_delayed(optimize_graph=False))
 
 
 def _check_columns(frame: Any, names: list[Any]) -> None:
@@ -79,7 +89,7 @@ def _aligned(argument: str, vector: Any, X: Any, count: int) -> list[Any]:
             vector = vector.rechunk((X.chunks[0],))
         elif not np.isnan(vector.shape[0] + X.shape[0]):
             raise ValueError(f"`{argument}` has {len(vector)} rows, but X has {len(X)}.")
-    parts = list(vector.to_delayed())
+    parts = _partitions(vector)
     if len(parts) != count:
         raise ValueError(
             f"`{argument}` has {len(parts)} partitions, but X has {count}. Partition them alike."

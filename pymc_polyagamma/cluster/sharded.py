@@ -85,7 +85,7 @@ def sample_sharded(
 
     with contextlib.closing(Shards(client, table)) as shards:
         sampler = Sampler(_problem(prior), boost=boost, layouts=[shards])
-        runner = functools.partial(run_on_threads, cores=chains, stop=shards.stop)
+        runner = functools.partial(run_on_threads, cores=chains, stop=shards.dealer.stop)
         run = run_chains(runner, sampler, starts, schedule, bool(progressbar))
 
     with pm.Model(coords={"column": table.columns}, model=None) as labels:

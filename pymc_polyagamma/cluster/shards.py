@@ -1,13 +1,14 @@
 """Rows that stay on Dask workers. A pass sends the coefficients out, and each shard's sums back."""
 
-import threading
-import time
-import uuid
+import asyncio
+import pickle
 from collections.abc import Sequence
+from concurrent.futures import wait
 from typing import Any
 
 import numpy as np
 
+from pymc_polyagamma.cluster.dealing import POLL_SECONDS, Deal, Dealer, Hand, finishes
 from pymc_polyagamma.cluster.partitions import Table, read_partition
 from pymc_polyagamma.cluster.workers import Watch
 from pymc_polyagamma.drivers.blas import one_blas_thread
@@ -17,8 +18,8 @@ from pymc_polyagamma.rows.base import Rows
 from pymc_polyagamma.rows.logit import LogitLayout
 from pymc_polyagamma.rows.pooled import Request, Sums, answer
 
-_POLL_SECONDS = 0.5
-_ROUND_TRIP_COST = 1e7  # In nanoseconds, like the counted operations.
+_MOST_TRIES = 60
+_ROUND_TRIP_COST = 5e6  # In nanoseconds, like the counted operations.
 
 
 def dense_layout(design: np.ndarray, successes: np.ndarray, trials: np.ndarray) -> LogitLayout:
@@ -46,17 +47,25 @@ def _describe(shard: Shard) -> tuple[int, float, float]:
     return shard.rows, shard.layout.augment_cost, shard.layout.evaluate_cost
 
 
-def _pass_over(request: Request, *shards: Shard) -> list[Sums]:
+def _pass_over(hand: Hand, request: Request) -> dict[int, Sums]:
     with one_blas_thread():
-        return [answer(shard.layout.bind(shard.number), request) for shard in shards]
+        return {s.number: answer(s.layout.bind(s.number), request) for s in hand.shards}
+
+
+async def _pass_on_worker(keys: dict[str, list[str]], request: Request, dask_worker: Any) -> Any:
+    """Return the sums of this worker's shards by number, or None if it has lost a hand."""
+    hands = [dask_worker.data.get(key) for key in keys[dask_worker.address]]
+    if None in hands:
+        return None
+    start = asyncio.get_running_loop().run_in_executor
+    parts = await asyncio.gather(
+        *(start(dask_worker.executor, _pass_over, h, request) for h in hands)
+    )
+    return pickle.dumps({number: sums for part in parts for number, sums in part.items()})
 
 
 class Shards:
-    """The shards of one table, as a `RowLayout` whose passes are gathered from the workers.
-
-    A pass is one task for each worker thread, over shards that its worker holds. When a worker
-    dies, Dask makes its shards again from their source, and they are dealt out among the others.
-    """
+    """The shards of one table, as a `RowLayout` whose passes are gathered from the workers."""
 
     class_effects: Sequence[np.ndarray] = ()
     fixed_counts = True
@@ -64,28 +73,25 @@ class Shards:
     def __init__(self, client: Any, table: Table) -> None:
         from dask import delayed
 
-        self.stop = threading.Event()
-        self._client = client
-        self._watch = Watch(client)
-        self._dealing = threading.Lock()
-        self._deal: list[tuple[str, list[int]]] = []
-        self._roster: dict[str, int] = {}
-        self._dealt_at = -np.inf
-
+        self._client, self._watch = client, Watch(client)
+        self._failure: Exception | None = None
         columns = delayed(table.columns, traverse=False)
         lazy = [delayed(Shard)(n, columns, *parts) for n, parts in enumerate(table.partitions)]
         with self._watch.losses():
             made = client.compute(lazy)
             described = client.map(_describe, made)
-            sizes = np.array([self._result(future) for future in described])
+            for future in described:
+                while not finishes(future):
+                    self._watch.check()
+            sizes = np.array(client.gather(described))
         self._watch.saw_worker()
-        filled = np.flatnonzero(sizes[:, 0])
-        if not filled.size:
+        self._filled = np.flatnonzero(sizes[:, 0]).tolist()
+        if not self._filled:
             raise ValueError("X has no rows.")
-        self._futures = [made[n] for n in filled]
-        self._costs = sizes[filled, 1]
+        costs = sizes[self._filled, 1:]
+        self.dealer = Dealer(client, [made[n] for n in self._filled], costs[:, 0], self._watch)
         # These steer the tuner, and so the draws: they must not depend on the number of workers.
-        self.augment_cost, self.evaluate_cost = _ROUND_TRIP_COST + sizes[filled, 1:].sum(axis=0)
+        self.augment_cost, self.evaluate_cost = _ROUND_TRIP_COST + costs.sum(axis=0)
         one_row = dense_layout(np.ones((1, len(table.columns))), np.ones(1), np.ones(1))
         self.pattern = self.curvature_pattern = one_row.pattern
 
@@ -95,87 +101,36 @@ class Shards:
     def gather(self, request: Request) -> list[Sums]:
         """Return every shard's sums, in the order of the partitions."""
         with self._watch.losses():
-            while True:  # Until the workers stay the same for the length of one pass.
-                deal = self._current_deal()
-                tasks = [self._submit(request, worker, hand) for worker, hand in deal]
-                if deal and all(self._finishes(task, deal) for task in tasks):
-                    break
-            answers = self._client.gather(tasks)
-        sums = {
-            number: one
-            for (_, hand), some in zip(deal, answers, strict=True)
-            for number, one in zip(hand, some, strict=True)
-        }
-        return [sums[number] for number in range(len(sums))]
+            for _ in range(_MOST_TRIES):
+                deal = self.dealer.current()
+                if sums := self._try(deal, request):
+                    return [sums[number] for number in self._filled]
+                self.dealer.discard(deal)
+        message = f"A pass failed {_MOST_TRIES} times running, last with {self._failure!r}."
+        raise WorkersLostError(message)
 
     def close(self) -> None:
-        """Let the workers forget the shards."""
-        self._futures = []
+        self.dealer.close()
 
-    def _submit(self, request: Request, worker: str, hand: Sequence[int]) -> Any:
-        shards = [self._futures[number] for number in hand]
-        key = f"polyagamma-pass-{uuid.uuid4().hex}"
-        return self._client.submit(
-            _pass_over, request, *shards, key=key, workers=[worker], allow_other_workers=True
-        )
+    def _try(self, deal: Deal, request: Request) -> dict[int, Sums] | None:
+        keys = {worker: [hand.key for hand in hands] for worker, hands in deal.hands.items()}
 
-    def _result(self, future: Any) -> Any:
-        while True:
-            try:
-                return future.result(_POLL_SECONDS)
-            except TimeoutError:
-                if future.done():
-                    return future.result()
-                self._watch.check()
+        # One call to all workers costs a quarter of what a task for each would.
+        async def call() -> Any:
+            options = {"workers": list(keys), "on_error": "return"}
+            return await self._client.run(_pass_on_worker, keys, request, **options)
 
-    def _finishes(self, task: Any, deal: object) -> bool:
-        """Wait for a task, unless the shards are dealt out anew meanwhile."""
-        while not task.done():
-            try:
-                task.exception(_POLL_SECONDS)
-            except TimeoutError:
-                if self._current_deal() is not deal:
-                    return False
-        return True
-
-    def _current_deal(self) -> list[tuple[str, list[int]]]:
-        if self.stop.is_set():
-            raise WorkersLostError("The run has been stopped.")
-        with self._dealing:
-            if not self._deal:
-                time.sleep(max(0, self._dealt_at + _POLL_SECONDS - time.monotonic()))
-            if time.monotonic() - self._dealt_at >= _POLL_SECONDS:
-                self._watch.check()
-                roster = self._client.nthreads()
-                if roster != self._roster:
-                    holders = self._client.who_has(self._futures)
-                    homes = [holders.get(future.key, ()) for future in self._futures]
-                    self._deal, self._roster = deal_out(self._costs, homes, roster), roster
-                self._dealt_at = time.monotonic()
-            return self._deal
-
-
-def deal_out(
-    costs: np.ndarray, homes: Sequence[Sequence[str]], threads: dict[str, int]
-) -> list[tuple[str, list[int]]]:
-    """Give each worker thread an even share of the shards, moving few away from their homes."""
-    workers = [worker for worker, count in threads.items() for _ in range(count)]
-    if not workers:
-        return []
-    seats = {worker: np.flatnonzero(np.equal(workers, worker)) for worker in threads}
-    hands: list[list[int]] = [[] for _ in workers]
-    loads, fair = np.zeros(len(workers)), costs.sum() / len(workers)
-    homeless = []
-    for shard in np.argsort(-costs, kind="stable").tolist():
-        near = [seat for home in homes[shard] for seat in seats.get(home, ())]
-        seat = min(near, key=loads.__getitem__, default=None)
-        if seat is None or loads[seat] + costs[shard] / 2 > fair:
-            homeless.append(shard)
-        else:
-            hands[seat].append(shard)
-            loads[seat] += costs[shard]
-    for shard in homeless:
-        seat = int(loads.argmin())
-        hands[seat].append(shard)
-        loads[seat] += costs[shard]
-    return [(worker, hand) for worker, hand in zip(workers, hands, strict=True) if hand]
+        pending = asyncio.run_coroutine_threadsafe(call(), self._client.loop.asyncio_loop)
+        try:
+            while not wait([pending], POLL_SECONDS).done:
+                if self.dealer.current() is not deal:
+                    return None
+        finally:
+            pending.cancel()
+        sums: dict[int, Sums] = {}
+        for reply in pending.result().values():
+            if not isinstance(reply, bytes):  # A worker that is dying fails in many ways.
+                self._failure = reply
+                return None
+            sums |= pickle.loads(reply)
+        return sums

@@ -4,7 +4,7 @@ import contextlib
 import numbers
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 
@@ -105,7 +105,7 @@ def fill_trace(chain: Chain, sampler: Sampler, trace: Trace) -> Iterator[None]:
 
 def run_chain(
     sampler: Sampler, start: Start, schedule: Schedule, trace: Trace, threads: int = 1
-) -> Iterator[None]:
+) -> Generator[None, None, None]:
     """Run a chain from its start to its end, pausing after each batch."""
     chain = sampler.chain(start.state, start.rng, jitter=start.jitter, threads=threads)
     with contextlib.closing(chain):

@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from pymc_polyagamma import sample_sharded
 from pymc_polyagamma.cluster import workers
-from pymc_polyagamma.cluster.shards import deal_out
+from pymc_polyagamma.cluster.dealing import deal_out
 from tests.drivers import models
 
 EDGES = [0, 150, 150, 151, 400, 600]
@@ -66,6 +66,13 @@ def test_arrays_and_labelled_priors_give_the_same_draws(client, undisturbed):
     idata = fit(X, y, trials=n, columns=["a", "b"], mu=mu)
     np.testing.assert_array_equal(models.beta(idata), undisturbed)
     assert list(idata["posterior"]["column"].values) == ["a", "b"]
+
+
+def test_a_narrow_selection_from_parquet_keeps_its_partitions(client, undisturbed, tmp_path):
+    partitioned(table().assign(**dict.fromkeys("abcdefghij", 0.0))).to_parquet(tmp_path)
+    wide = dd.read_parquet(tmp_path)
+    draws = models.beta(fit(wide[["one", "x"]], wide["y"], trials=wide["n"]))
+    np.testing.assert_array_equal(draws, undisturbed)
 
 
 def test_the_number_of_workers_changes_nothing(small_cluster, undisturbed):
