@@ -230,8 +230,11 @@ class Problem:
                 moved[local.positions] = True
         return np.flatnonzero(moved)
 
+    def variable_at(self, position: int) -> Variable:
+        return next(v for v in self.variables if v.span.start <= position < v.span.stop)
+
     def label(self, position: int) -> str:
         """Name one element of the state, such as ``beta[2]``."""
-        variable = next(v for v in self.variables if v.span.start <= position < v.span.stop)
+        variable = self.variable_at(position)
         index = np.unravel_index(position - variable.start, variable.shape)
         return variable.name + (f"[{', '.join(map(str, index))}]" if index else "")

@@ -163,7 +163,7 @@ class Struct:
         methods: typing.ClassVar[dict[str, _Method]]
 
 
-def _prepare(cls: type[Struct]) -> tuple[ctypes.Array, int]:
+def _prepare(cls: Any) -> tuple[ctypes.Array, int]:
     fields, size = layout(cls)
     for name, (start, kind) in fields.items():
         is_number = not isinstance(kind, StructType) and not hasattr(kind, "ndim")

@@ -12,7 +12,8 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, imputils, types
+from numba import types
+from numba.core import cgutils, imputils
 from numba.core.typeconv import Conversion
 from numba.core.typing import templates
 from numba.extending import NativeValue, models, register_model, unbox

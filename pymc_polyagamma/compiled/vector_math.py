@@ -7,7 +7,7 @@ place. Keep them out of a `reduction`, which could reorder their arithmetic.
 import math
 from typing import Any
 
-from numba.core import types
+from numba import types
 from numba.extending import intrinsic
 
 from pymc_polyagamma.compiled.jit import inlined

@@ -9,11 +9,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import Elemwise
 from scipy.sparse import csr_array, eye_array, issparse, kron
 
 from pymc_polyagamma.compat import indexed_part
@@ -73,9 +71,7 @@ def divide(linear: Linearizer, variable: Variable) -> Form:
 def switch(linear: Linearizer, variable: Variable) -> Form:
     """Choose by a condition that θ sets; a constant one is mere data movement."""
     condition, *branches = variable.owner.inputs
-    values, zero = linear.values, Scaled.constant(0.0)
-    tests = (ps.neq, ps.eq)
-    masks = [values.apply(Elemwise(x), values.scaled(condition), zero, key=x) for x in tests]
+    masks = linear.values.masks(condition)
     return _sum_of(linear, list(map(linear.effects.multiply, map(linear.form, branches), masks)))
 
 

@@ -84,6 +84,7 @@ class ValueTable:
         self._starts = [0, 1]
         self._scaled: dict[Variable, Scaled] = {}
         self._applied: dict[Hashable, Indices] = {}
+        self._masks = np.zeros(0, np.int64)
 
     def scaled(self, tensor: Variable) -> Scaled:
         with np.errstate(all="ignore"):
@@ -108,11 +109,27 @@ class ValueTable:
             self._applied[key] = self.add(function(*map(self.symbolic, few)), first.shape)
         return Scaled.unit(self._applied.get(key, first)[labels].reshape(shape))
 
+    def masks(self, condition: Variable) -> list[Scaled]:
+        """Return the indicators of a condition and of its opposite.
+
+        Where one is 0, so is its product with anything: a branch not taken may well be NaN.
+        """
+        operands = self.scaled(condition), Scaled.constant(0.0)
+        masks = [self.apply(test, *operands, key=test) for test in (pt.neq, pt.eq)]
+        self._masks = np.union1d(self._masks, [mask.value for mask in masks])
+        return masks
+
     def product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Return the numbers of the products of two arrays of values."""
         left, right = np.broadcast_arrays(left, right)
         result = np.array(left + right)  # Right wherever one of them is ONE.
-        if (both := (left != ONE) & (right != ONE)).any():
+        both = (left != ONE) & (right != ONE)
+        for mask, other in ((left, right), (right, left)):
+            if (masked := both & np.isin(mask, self._masks)).any():
+                operands = Scaled.unit(mask[masked]), Scaled.unit(other[masked])
+                result[masked] = self.apply(_where, *operands, key="masked").value
+                both = both & ~masked
+        if both.any():
             factors = Scaled.unit(left[both]), Scaled.unit(right[both])
             result[both] = self.apply(pt.mul, *factors, key="product").value
         return result
@@ -209,6 +226,10 @@ class ValueTable:
             return pt.elemwise.Elemwise(scalar_op)(*typed)
 
         return self.apply(function, *operands, key=(scalar_op, *dtypes))
+
+
+def _where(mask: Variable, value: Variable) -> Variable:
+    return pt.switch(mask, value, 0.0)
 
 
 def _take(vector: Variable, index: np.ndarray, length: int) -> Variable:

@@ -113,7 +113,9 @@ class LongAssembly(Assembly):
             run = slice(start, start + _ROWS_PER_CALL)
             left, right, extent = self.loadings[run], self.weighted[run], terms.extent[run].max()
             operands = (1.0, left, size, right, size, 1.0, numbers, size)
-            products.append(ForeignCall(blas("dsyr2k"), "U", "N", extent, len(left), *operands))
+            products.append(
+                ForeignCall(blas("dsyr2k"), "U", "N", int(extent), len(left), *operands)
+            )
         self.products = tuple(products)
 
     @method

@@ -33,7 +33,7 @@ def _combine(terms: list[tuple[float, Affine]]) -> Affine:
         sign * Affine(terms[0][1].offset, (), each).to_sparse(width) for sign, each in sparse
     ]
     return Affine(
-        sum(sign * term.offset for sign, term in terms),
+        np.sum([sign * term.offset for sign, term in terms], axis=0),
         tuple((columns, sign * matrix) for sign, term in terms for columns, matrix in term.dense),
         sum(widened[1:], widened[0]) if widened else None,
     )

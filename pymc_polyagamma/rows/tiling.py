@@ -92,7 +92,7 @@ def tile(design: Affine, kept: Indices, width: int, *, all_dense: bool = False) 
     With `all_dense`, the layout and its pattern do not depend on the numbers in the design.
     """
     is_dense = np.ones(width, dtype=bool) if all_dense else _choose_dense(design, width)
-    dense_effects = np.flatnonzero(is_dense)
+    dense_effects = slots(np.flatnonzero(is_dense))
     sparse = _sparse_part(design, kept, is_dense)
     sparse_effects, column = np.unique(sparse.indices, return_inverse=True)
     count, height = tile_shape(len(kept))
@@ -121,7 +121,7 @@ def tile(design: Affine, kept: Indices, width: int, *, all_dense: bool = False) 
     ]
     return Tiling(
         dense=_dense_tiles(design, kept, is_dense),
-        dense_effects=slots(dense_effects),
+        dense_effects=dense_effects,
         sparse_effects=slots(sparse_effects),
         entries=by_tile(row, column, sparse.data),
         entry_effects=slots(sparse.indices),

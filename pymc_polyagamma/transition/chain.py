@@ -61,11 +61,11 @@ class Chain:
         return self.tuner.draws_left if self.tuner else 0
 
     def run(self, draws: Matrix, stats: Matrix) -> None:
-        """Fill the rows of `draws` and `stats`, without the GIL. How a run is split is immaterial."""
+        """Fill `draws` and `stats`, without the GIL. How a run is split up is immaterial."""
         if draws.shape[1] != len(self.state) or stats.shape != (len(draws), len(STAT_NAMES)):
             raise ValueError("`draws` and `stats` do not have this chain's shapes")
         with passing_failures_on(self.workspaces):
-            while self.tuner and 0 < (count := min(self.tuner.draws_left, len(draws))):
+            while self.tuner and (count := min(self.tuner.draws_left, len(draws))) > 0:
                 self.transition.run(draws[:count], stats[:count])
                 self.tuner.advance(count)
                 draws, stats = draws[count:], stats[count:]

@@ -81,11 +81,11 @@ class SystemLayout:
 
     def _is_wide(self) -> bool:
         """Whether there are more columns than rows, filled in, under a diagonal prior."""
-        system, logits = self.system, self._logits()
+        system, logits = self.system, [rows.logit for rows in self._logit_rows()]
         rows = sum(map(len, logits))
         if len(logits) < len(system.likelihoods) or not 0 < _WIDE_RATIO * rows < system.size:
             return False
-        filled = sum(np.count_nonzero(matrix) for each in logits for _, matrix in each.dense)
+        filled = sum(int(np.count_nonzero(matrix)) for each in logits for _, matrix in each.dense)
         filled += sum(each.sparse.nnz for each in logits if each.sparse is not None)
         loadings = Loadings(system.effects, np.arange(system.size))
         if filled < rows * max(rows / 4, 16) or loadings.is_long.any():
@@ -93,12 +93,13 @@ class SystemLayout:
         prior = expand_terms(self.prior.couplings, loadings)
         return bool(np.all(prior.row == prior.column)) and len(np.unique(prior.row)) == system.size
 
-    def _logits(self) -> list[Affine]:
-        return [rows.logit for rows in self.system.likelihoods if isinstance(rows, LogitRows)]
+    def _logit_rows(self) -> list[LogitRows]:
+        return [rows for rows in self.system.likelihoods if isinstance(rows, LogitRows)]
 
     def _lay_out_wide(self) -> None:
         """Make each row's logit an effect, so that the rows' Gram matrix is just ω."""
-        system, first, logits = self.system, self.effects, self._logits()
+        system, first = self.system, self.effects
+        logits = [rows.logit for rows in self._logit_rows()]
         count = sum(map(len, logits))
         purpose = f"A design of {count:,} rows and {system.size:,} columns"
         require_memory(8 * _WIDE_COPIES * count * system.size, purpose)
@@ -109,9 +110,9 @@ class SystemLayout:
         self._lifted, self.link_cost = (used, columns, first), self.link_cost + 0.15 * columns.size
 
         likelihoods = []
-        for rows, logit in zip(system.likelihoods, logits, strict=True):
+        for rows, logit in zip(self._logit_rows(), logits, strict=True):
             own = sparse.eye_array(len(logit), first + count, k=self.effects, format="csr")
-            likelihoods.append(dataclasses.replace(rows, logit=Affine(logit.offset, sparse=own)))  # type: ignore[call-arg]
+            likelihoods.append(dataclasses.replace(rows, logit=Affine(logit.offset, sparse=own)))
             self.effects += len(logit)
         self.rows = lay_out_rows(likelihoods, self.effects)
         pattern = self.rows.pattern

@@ -25,6 +25,7 @@ BoostOption = bool | Literal["auto"]
 
 _CALL_COST = 150.0
 _MOST_LOCAL_REPEATS = 6
+_PROPOSAL_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12)
 
 
 class Schedule:
@@ -97,8 +98,7 @@ class Schedule:
             if len(scales) and (self.boost or not self.can_hold_omega):
                 start = locating + self.exact_cost
                 each = start + self.values_cost + block.factor_cost + block.solve_cost
-                options = (1, 2, 3, 4, 6, 8, 12)
-                options = (0, *options) if self.can_hold_omega else options
+                options = _PROPOSAL_COUNTS if self.can_hold_omega else _PROPOSAL_COUNTS[1:]
                 moves.append(
                     ScaleMove(conditional, self._live(), scales, True, (start, each), options)
                 )

@@ -35,7 +35,7 @@ def find_start(workspace: Workspace, problem: Problem) -> Start:
     system = workspace.layout.system
     if not workspace.values.refresh():
         assert system.values is not None
-        names = dict.fromkeys(problem.label(p).partition("[")[0] for p in system.values.inputs)
+        names = dict.fromkeys(problem.variable_at(p).name for p in system.values.inputs.tolist())
         raise ValueError(
             f"The model's density is not finite at the initial values of {', '.join(names)}. "
             "Give `initvals` that their priors allow."

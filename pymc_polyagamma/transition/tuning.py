@@ -4,6 +4,7 @@ It works in windows that double in length, and decides from the chain's own stat
 operations, never from a clock, so that a seed repeats. Nothing adapts after `Tuner.stop`.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -141,6 +142,7 @@ class Tuner:
 
 
 def _moves_every_scale(moves: Sequence[Move], repeats: Sequence[int]) -> bool:
-    pairs = [pair for pair in zip(moves, repeats, strict=True) if isinstance(pair[0], ScaleMove)]
-    every = {p for move, _ in pairs for p in move.proposal.positions.tolist()}
-    return every == {p for move, count in pairs if count for p in move.proposal.positions.tolist()}
+    owned = [
+        move.proposal.positions.tolist() if isinstance(move, ScaleMove) else [] for move in moves
+    ]
+    return set().union(*owned) == set().union(*itertools.compress(owned, repeats))

@@ -111,6 +111,14 @@ def test_variables_that_do_not_shape_the_block_are_left():
     check(build(write), left=["robust", "a", "include", "unrelated"])
 
 
+def test_a_branch_that_is_not_taken_may_be_nan():
+    def write():
+        b, power = normal(), pm.Uniform("power", -3, 1)
+        bernoulli(pt.switch(power > 0, pt.sqrt(power) * (X @ b), b[0] * x))
+
+    check(build(write))
+
+
 def test_a_discrete_variable_may_choose_between_coefficients():
     def write():
         b = normal()

@@ -35,7 +35,7 @@ def assert_same_posterior(ours, theirs, names):
     ours, theirs = columns(ours, names), columns(theirs, names)
     varies = np.ptp(theirs, axis=(0, 1)) > 1e-9
     ours, theirs = ours[..., varies], theirs[..., varies]
-    for level in np.quantile(np.concatenate([ours, theirs], axis=1), [0.1, 0.5, 0.9], axis=(0, 1)):
+    for level in np.quantile(ours, [0.1, 0.5, 0.9], axis=(0, 1)):
         (found, error), (expected, other) = (
             mean_and_error(1.0 * (x < level)) for x in (ours, theirs)
         )

@@ -1,0 +1,84 @@
+"""How the time of a draw, and our memory, grow with ten times the data.
+
+    python benchmarks/scaling.py
+
+Each case runs in a new process. Memory is the rise in the process's peak, from when the model has
+been built, and our code loaded, to the end of the run. The time of a draw is the difference between
+a longer and a shorter run of one chain, with the same tuning.
+"""
+
+import logging
+import multiprocessing
+import resource
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pymc as pm
+from scipy.special import expit
+
+import pymc_polyagamma as pg
+
+CASES = {
+    "50 columns": (100_000, 1_000_000),
+    "nested groups": (183_000, 1_830_000),
+    "crossed groups": (183_000, 1_830_000),
+}
+ROWS_PER_GROUP = 6.1
+DRAWS = 40
+
+
+def build(case: str, rows: int) -> pm.Model:
+    """Simulate a regression, or one with a group for every six rows and a second factor."""
+    rng = np.random.default_rng(0)
+    width = 50 if case == "50 columns" else 3
+    x, truth = rng.normal(size=(rows, width)), rng.normal(size=width) / np.sqrt(width)
+    with pm.Model() as model:
+        logit, true_logit = pm.Data("x", x, borrow=True) @ pm.Normal("beta", shape=width), x @ truth
+        if case != "50 columns":
+            groups = int(rows / ROWS_PER_GROUP)
+            fine = np.sort(rng.integers(groups, size=rows))
+            other = fine // 10 if case == "nested groups" else rng.integers(groups // 10, size=rows)
+            for name, index in {"fine": fine, "other": other}.items():
+                count = int(index.max()) + 1
+                logit += pm.HalfNormal(f"{name}_sd") * pm.Normal(name, shape=count)[index]
+                true_logit += 0.7 * rng.normal(size=count)[index]
+        pm.Bernoulli("y", logit_p=logit, observed=rng.random(rows) < expit(true_logit))
+    return model
+
+
+def seconds(model: pm.Model, draws: int) -> float:
+    """Time one chain. Its tuning is too short to drop a move, so every size runs the same ones."""
+    options = {"progressbar": False, "compute_convergence_checks": False, "var_names": ["beta"]}
+    idata = pg.sample(draws, tune=0, chains=1, cores=1, random_seed=0, model=model, **options)
+    return float(idata.sample_stats.attrs["sampling_time"])
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # Linux counts kilobytes.
+
+
+def measure(case: str, rows: int) -> tuple[float, float, float]:
+    """Return the milliseconds of a draw, and our own and the whole process's peak megabytes."""
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    seconds(build(case, 2000), 2)
+    model, before = build(case, rows), peak_megabytes()
+    shorter, longer = seconds(model, 5), seconds(model, 5 + DRAWS)
+    return 1000 * (longer - shorter) / DRAWS, peak_megabytes() - before, peak_megabytes()
+
+
+def main() -> None:
+    """Print the table."""
+    print("| Model | Rows | ms a draw | Growth | Our peak, MB | Process's peak, MB |")
+    print("|---" * 6 + "|")
+    for case, sizes in CASES.items():
+        first = None
+        for rows in sizes:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                time, ours, whole = pool.submit(measure, case, rows).result()
+            growth = f"{time / first:.1f}×" if first else ""
+            print(f"| {case} | {rows:,} | {time:.1f} | {growth} | {ours:,.0f} | {whole:,.0f} |")
+            first = time
+
+
+if __name__ == "__main__":
+    main()
