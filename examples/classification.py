@@ -4,6 +4,7 @@ After Märtens and Ip (2015), "Bayesian Logistic Regression with Poly-Gamma late
 """
 
 import argparse
+import logging
 import time
 from functools import partial
 from itertools import islice
@@ -100,15 +101,19 @@ def compare_variates(name: str, splits: list, draws: int, rng: np.random.Generat
 
 def sweep_precision(name: str, splits: list, draws: int, rng: np.random.Generator) -> None:
     precisions = 10.0 ** np.arange(-3, 4)
-    errors = [
-        np.mean([error_rate(compiled(train, draws, rng, tau), test) for train, test in splits])
+    each = [
+        [error_rate(compiled(train, draws, rng, tau), test) for train, test in splits]
         for tau in precisions
     ]
-    # Some halves of spambase are separated, so a very faint prior stands in for none.
-    modes = [(pg.laplace(regression(train, 1e-8), draws=1).mode, test) for train, test in splits]
-    most_likely = np.mean([error_rate(mode.to_numpy()[None], test) for mode, test in modes])
+    # A half of spambase may be separated, so a very faint prior stands in for none.
+    modes = [(pg.laplace(regression(train, 1e-8)).mode, test) for train, test in splits]
+    baseline = [error_rate(mode.to_numpy()[None], test) for mode, test in modes]
+    errors, most_likely = np.mean(each, axis=1), np.mean(baseline)
     by_precision = ", ".join(f"{t:g}: {e:.3f}" for t, e in zip(precisions, errors, strict=True))
     print(f"Test error by prior precision: {by_precision}; maximum likelihood: {most_likely:.3f}")
+    wins = np.less(each, baseline)[precisions == 100].sum()
+    print(f"Precision 100 beats maximum likelihood in {wins} of {len(splits)} splits.")
+    print(f"Between splits, the test error has standard deviation {np.std(each[0]):.3f}.")
     print("Published: similar to maximum likelihood; SAheart gains at precision 100.")
     figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
     ax.semilogx(precisions, errors, "o-", label="posterior mean")
@@ -144,4 +149,5 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)  # Each of hundreds of short runs would report on itself.
     main()

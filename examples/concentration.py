@@ -4,6 +4,7 @@ After Märtens and Ip (2015), "Bayesian Logistic Regression with Poly-Gamma late
 do not say how the covariate was drawn; here it is standard normal.
 """
 
+import logging
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -56,11 +57,11 @@ def plot_prior_and_posterior(rng: np.random.Generator) -> None:
 
 def plot_concentration(sizes: tuple[int, ...], repeats: int, rng: np.random.Generator) -> None:
     figure, axes = plt.subplots(1, 3, figsize=(12, 4), layout="constrained")
+    data = {rows: [simulate(rows, rng) for _ in range(repeats)] for rows in sizes}
     for ax, precision, marker in zip(axes[:2], (0.01, 10), "os", strict=True):
         errors = []
         for rows in sizes:
-            models = [regression(*simulate(rows, rng), precision) for _ in range(repeats)]
-            fits = np.array([posterior(model, rng) for model in models])
+            fits = np.array([posterior(regression(x, y, precision), rng) for x, y in data[rows]])
             errors.append(np.mean(np.sum((fits.mean(1) - TRUTH) ** 2, axis=1)))
             ax.plot(*fits[0].T, ".", markersize=3, label=f"n = {rows:,}")
         ax.plot(*TRUTH, "k+", markersize=12)
@@ -83,4 +84,5 @@ def main(sizes: tuple[int, ...] = (50, 200, 1000, 5000), repeats: int = 20) -> N
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)  # Each of hundreds of short runs would report on itself.
     main()
