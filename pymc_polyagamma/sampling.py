@@ -96,6 +96,7 @@ def sample(
     chains = DEFAULT_CHAINS if chains is None else chains
     check_count("chains", chains)
     check_count("cores", 1 if cores is None else cores)
+    var_names = [var_names] if isinstance(var_names, str) else var_names
     *chain_rngs, output_rng = get_random_generator(random_seed).spawn(chains + 1)
     outputs = Outputs(model, var_names, int(output_rng.integers(2**30)))
     inspect.signature(pm.to_inference_data).bind(**idata_kwargs or {})  # Fail before the run.
@@ -124,6 +125,7 @@ def sample(
     runner = _runner(executor, cores)
     starts = chain_starts(model, detection, initvals, chain_rngs)
     check_propriety(detection.problem, starts[0].state)
+    outputs.rehearse(detection.initial_point, chains * (draws + schedule.kept_tuning))
     sampler = Sampler(detection.problem, boost=boost)
     if schedule.keep_tuning and tune is None:
         schedule = dataclasses.replace(schedule, tune=sampler.tuning_draws)

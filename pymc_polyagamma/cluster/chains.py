@@ -77,7 +77,9 @@ def _run_on_executor(
                 task = functools.partial(_tune, start, schedule, threads)
                 running[workers.submit(task)] = trace, task, 0
             while running:
-                for future in wait(running, REFRESH_SECONDS, FIRST_COMPLETED).done:
+                wait(running, REFRESH_SECONDS, FIRST_COMPLETED)
+                # `wait` never reports a future that was cancelled by an executor's shutdown.
+                for future in [future for future in running if future.done()]:
                     follow(future)
                 refresh()
                 workers.check()

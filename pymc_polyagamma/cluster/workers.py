@@ -78,7 +78,10 @@ class PoolWorkers:
             # A worker that asks twice running has most likely not yet had the first answer.
             self._requests[asker.worker] += 1
             pickled = self._pickled if self._requests[asker.worker] % 2 else None
-        return self._executor.submit(_call, task, self._run, pickled, store.process_name)
+        try:
+            return self._executor.submit(_call, task, self._run, pickled, store.process_name)
+        except RuntimeError as error:
+            raise WorkersLostError(f"The executor was lost ({error}).") from error
 
     def check(self) -> None:
         """Raise `WorkersLostError` if waiting is pointless."""

@@ -11,6 +11,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_polyagamma.detect.evaluate import evaluate
+from pymc_polyagamma.memory import installed_memory
 
 Draws = Mapping[str, np.ndarray]
 
@@ -32,34 +33,50 @@ class Outputs:
         self._seed = seed  # For a Deterministic that is itself random.
         self.variables = _recorded(model, var_names)
         self._derived = [variable for variable in self.variables if variable.owner]
+        types = {type(variable.type).__name__ for variable in ancestors(self._derived)}
+        self._vectorises = types.isdisjoint(_NOT_VECTORISED)
 
     def __call__(self, draws: Draws) -> dict[str, np.ndarray]:
         """Map arrays of shape (draws, ...) by value variable to the same by recorded variable."""
         values = dict(draws)
         if self._derived:
-            batched = self._batched
-            arrays = self._in_batches(draws, *batched) if batched else self._one_by_one(draws)
+            arrays = self._evaluate(draws)
             values |= {v.name: array for v, array in zip(self._derived, arrays, strict=True)}
         return {variable.name: values[variable.name] for variable in self.variables}
 
+    def rehearse(self, point: Draws, count: int) -> None:
+        """Fail before the run, and not after it, if `count` draws cannot be computed or held."""
+        sizes = {k: v.nbytes for k, v in self({k: v[None] for k, v in point.items()}).items()}
+        needed = 2 * count * sum(sizes.values())  # PyMC's converter makes a copy.
+        if needed > installed_memory():
+            raise MemoryError(
+                f"The result would need {needed / 1e9:,.1f} GB, most of all for "
+                f"{max(sizes, key=sizes.__getitem__)!r}, and this machine has "
+                f"{installed_memory() / 1e9:,.1f} GB. Choose fewer `var_names`, or fewer draws."
+            )
+
+    def _evaluate(self, draws: Draws) -> list[np.ndarray]:
+        if self._vectorises:
+            try:
+                return self._in_batches(draws)
+            except MemoryError:
+                raise
+            except Exception:  # Operations refuse a batch, or NumPy, each in their own way.
+                self._vectorises = False
+        return self._one_by_one(draws)
+
     @functools.cached_property
-    def _batched(self) -> tuple[list[Variable], list[Variable]] | None:
-        """Return the graph's inputs and outputs with a leading axis of draws, if possible."""
-        graph = list(ancestors(self._derived))
-        if any(type(v.type).__name__ in _NOT_VECTORISED for v in graph):
-            return None
+    def _batched(self) -> tuple[list[Variable], list[Variable]]:
+        """Return the graph's inputs and outputs with a leading axis of draws."""
         stacked = {
             v: pt.tensor(v.name, dtype=v.dtype, shape=(None, *v.type.shape))
-            for v in set(self.model.value_vars).intersection(graph)
+            for v in set(self.model.value_vars).intersection(ancestors(self._derived))
         }
-        try:
-            return list(stacked.values()), vectorize_graph(self._derived, stacked)
-        except (NotImplementedError, TypeError, ValueError):
-            return None
+        return list(stacked.values()), vectorize_graph(self._derived, stacked)
 
-    def _in_batches(
-        self, draws: Draws, inputs: list[Variable], outputs: list[Variable]
-    ) -> list[np.ndarray]:
+    def _in_batches(self, draws: Draws) -> list[np.ndarray]:
+        inputs, outputs = self._batched
+
         def at(variables: list[Variable], rows: slice) -> list[np.ndarray]:
             return evaluate(variables, {v: draws[v.name][rows] for v in inputs})
 
@@ -95,9 +112,10 @@ class Outputs:
 def _recorded(model: pm.Model, var_names: Sequence[str] | None) -> list[Variable]:
     if var_names is None:
         return list(model.unobserved_value_vars)
-    wanted = [var_names] if isinstance(var_names, str) else list(var_names)
     known = [variable.name for variable in model.unobserved_RVs]
-    unknown = [name for name in wanted if name not in known]
-    if unknown or not wanted:
+    unknown = [name for name in var_names if name not in known]
+    if unknown or not len(var_names):
         raise ValueError(f"`var_names` must be some of {known}, but it has {unknown or 'none'}.")
-    return list(model.replace_rvs_by_values([v for v in model.unobserved_RVs if v.name in wanted]))
+    return list(
+        model.replace_rvs_by_values([v for v in model.unobserved_RVs if v.name in var_names])
+    )

@@ -72,6 +72,12 @@ def test_a_process_pool_matches_until_it_breaks(fit, local, midway, caplog):
     assert "executor was lost" in caplog.text
 
 
+def test_an_executor_that_is_shut_down(fit, local, midway):
+    pool = ThreadPoolExecutor(1)
+    midway(lambda: pool.shutdown(cancel_futures=True))
+    assert_a_beginning(fit(executor=pool), local)
+
+
 def test_ctrl_c(client, fit, local, midway):
     midway(lambda: signal.raise_signal(signal.SIGINT))
     assert_a_beginning(fit(executor=client), local)

@@ -12,7 +12,7 @@ import pytest
 from scipy.special import expit
 
 from pymc_polyagamma import sample_sharded
-from pymc_polyagamma.cluster import workers
+from pymc_polyagamma.cluster import dealing, workers
 from pymc_polyagamma.cluster.dealing import deal_out
 from tests.drivers import models
 
@@ -139,6 +139,16 @@ def test_a_killed_worker_changes_nothing(client, undisturbed, midway, kill_a_wor
     killed = midway(kill_a_worker)
     np.testing.assert_array_equal(models.beta(fit()), undisturbed)
     assert killed
+
+
+def test_a_worker_that_joins_gets_shards(small_cluster, undisturbed, midway, monkeypatch):
+    monkeypatch.setattr(dealing, "POLL_SECONDS", 0.05)
+    deals = []
+    monkeypatch.setattr(dealing, "deal_out", lambda *a: deals.append(deal_out(*a)) or deals[-1])
+    with distributed.Client(small_cluster) as client:
+        midway(lambda: (small_cluster.scale(2), client.wait_for_workers(2, timeout=60)))
+        np.testing.assert_array_equal(models.beta(fit(draws=100))[:, :20], undisturbed)
+    assert (len(deals[0]), len(deals[-1])) == (1, 2)
 
 
 def test_shards_are_dealt_evenly_and_few_move():

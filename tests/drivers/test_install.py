@@ -1,4 +1,4 @@
-"""The README's snippet, run from an installed copy in a hostile place."""
+"""The README's snippet, run from an installed copy with no compiler and nowhere to write."""
 
 import importlib.util
 import os
@@ -82,7 +82,7 @@ def test_with_no_compiler_a_read_only_install_and_an_unwritable_home(installed, 
         "HOME": str(home),
         "PATH": str(tmp_path),
         "PYTHONPATH": str(installed),
-        # PyTensor and ArviZ themselves cannot be imported without somewhere to write.
+        # PyTensor itself cannot be imported without somewhere to write.
         "PYTENSOR_FLAGS": f"cxx=,base_compiledir={tmp_path / 'pytensor'}",
         **{name: os.environ[name] for name in ["LD_LIBRARY_PATH"] if name in os.environ},
     }

@@ -58,6 +58,12 @@ def test_deterministics_that_cannot_be_vectorised():
     np.testing.assert_array_equal(first["noisy"], second["noisy"])
 
 
+def test_a_deterministic_that_numpy_fails_on_is_compiled(monkeypatch):
+    monkeypatch.setattr(outputs, "evaluate", None)
+    draws = natively(models.labelled())["posterior"]
+    np.testing.assert_allclose(draws["p"], expit(draws["beta"].values @ models.data()[0].T))
+
+
 def test_missing_outcomes_follow_their_probabilities():
     X, y = models.data()
     model = models.with_missing_outcomes()
@@ -150,6 +156,7 @@ def test_other_variables_go_to_pymc_with_its_arguments(caplog):
     [
         ({"draws": 0}, ValueError, "`draws` must be an integer"),
         ({"draws": 10.5}, ValueError, "`draws` must be an integer"),
+        ({"draws": 10**13}, MemoryError, "GB, most of all for 'beta'"),
         ({"tune": -1}, ValueError, "`tune` must be an integer"),
         ({"chains": 0}, ValueError, "`chains` must be an integer"),
         ({"cores": 0}, ValueError, "`cores` must be an integer"),
