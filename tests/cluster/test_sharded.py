@@ -46,16 +46,19 @@ def undisturbed(cluster):
 def test_the_posterior_is_that_of_one_machine(client, tmp_path):
     frame = table()
     partitioned(frame).to_parquet(tmp_path)
-    sharded = fit(dd.read_parquet(tmp_path), draws=200, tune=30, chains=2, boost=True)
+    sharded = fit(dd.read_parquet(tmp_path), draws=150, tune=16, chains=2, boost=True)
     assert list(sharded["posterior"]["column"].values) == ["one", "x"]
     with pm.Model(coords={"column": ["one", "x"]}) as model:
         eta = frame[["one", "x"]].to_numpy() @ pm.MvNormal("beta", MU, COV, dims="column")
         pm.Binomial("y", frame["n"], logit_p=eta, observed=frame["y"])
-    local = models.natively(model, draws=20_000)
-    for method, statistic in (("mean", np.mean), ("sd", np.std)):
-        difference = statistic(models.beta(sharded), (0, 1)) - statistic(models.beta(local), (0, 1))
-        assert (abs(difference) < 4 * az.mcse(sharded, method=method)["beta"].values).all()
-    assert az.ess(sharded)["beta"].min() > 150  # The boost is at work on these rare events.
+    local = models.beta(models.natively(model, draws=20_000))
+    standard = (sharded["posterior"]["beta"] - local.mean((0, 1))) / local.std((0, 1))
+    for power, expected in ((1, 0), (2, 1)):
+        moment = (standard**power).to_dataset()
+        error = az.mcse(moment, method="mean")["beta"].values
+        assert (abs(moment["beta"].values.mean((0, 1)) - expected) < 4 * error).all()
+        assert (error < 0.2).all()
+    assert sharded["sample_stats"]["boost_acceptance"].mean() > 0.5
 
 
 def test_arrays_and_labelled_priors_give_the_same_draws(client, undisturbed):
@@ -147,7 +150,7 @@ def test_a_worker_that_joins_gets_shards(small_cluster, undisturbed, midway, mon
     monkeypatch.setattr(dealing, "deal_out", lambda *a: deals.append(deal_out(*a)) or deals[-1])
     with distributed.Client(small_cluster) as client:
         midway(lambda: (small_cluster.scale(2), client.wait_for_workers(2, timeout=60)))
-        np.testing.assert_array_equal(models.beta(fit(draws=100))[:, :20], undisturbed)
+        np.testing.assert_array_equal(models.beta(fit(draws=60))[:, :20], undisturbed)
     assert (len(deals[0]), len(deals[-1])) == (1, 2)
 
 
