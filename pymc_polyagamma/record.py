@@ -22,6 +22,8 @@ from pymc_polyagamma.arrays import Indices, Matrix, Vector
 
 NO_COEFFICIENT = -1
 NO_OWNER = -1
+# An effect with more entries than this, such as a row of a Cholesky factor, is kept dense.
+LONG_EFFECT = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,19 +158,23 @@ class Values:
 
 @dataclass(frozen=True, eq=False)
 class LocalScales:
-    """A vector of scales, such as a horseshoe's, whose elements can all move at once.
+    """A vector of scales whose elements are independent given the rest, and so all move at once.
 
     Value k depends on element `owner[k]` of ``state[positions]`` and on no other, or on none if
-    that is `NO_OWNER`. The elements are updated with the likelihood's effects held still, so:
+    that is `NO_OWNER`. The elements set no `successes`, `trials`, `shift` or `counts`, and no
+    Gaussian row depends on two of them.
 
-    - they set no `successes`, `trials`, `shift` or `counts`;
-    - an effect that a logit or softmax row uses, and that has an entry with an owned value, has
-      only that entry, with a coefficient that is in no other effect which such rows use;
-    - counting those coefficients as owned too, no Gaussian row depends on two elements.
+    If `holds_effects`, as for a horseshoe, they move with the likelihood's effects held still. An
+    effect that a likelihood uses, and that has an entry with an owned value, then has only that
+    entry. Its coefficient is in no other effect that a likelihood uses, and counts as owned too.
+
+    Otherwise, as for discriminations, they move given ω and β. Then there is no softmax, and no row
+    of a likelihood depends on two of them.
     """
 
     positions: Indices
     owner: Indices
+    holds_effects: bool = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,9 +20,12 @@ from pymc_polyagamma.detect.forms import Form, end_to_end
 from pymc_polyagamma.detect.movement import data_inputs, element_numbers, is_copy, sources
 from pymc_polyagamma.detect.traversal import core_op_of, matrix_solver
 from pymc_polyagamma.detect.values import Scaled
+from pymc_polyagamma.record import LONG_EFFECT
 
 if TYPE_CHECKING:
     from pymc_polyagamma.detect.operations import Linearizer
+
+_FEW_SUMS = 4
 
 
 def move(linear: Linearizer, variable: Variable) -> Form:
@@ -86,7 +89,10 @@ def increment(linear: Linearizer, variable: Variable) -> Form:
 def total(linear: Linearizer, variable: Variable) -> Form:
     form = linear.form(variable.owner.inputs[0])
     axes = variable.owner.op.axis
-    return form.summed(range(len(form.shape)) if axes is None else axes)
+    summed = form.summed(range(len(form.shape)) if axes is None else axes)
+    # As one effect, a sum over a whole variable leaves the rows that use it sparse.
+    is_long = summed.size <= _FEW_SUMS and form.size > LONG_EFFECT * summed.size
+    return linear.effects.collapsed(summed) if is_long else summed
 
 
 def cumulative_sum(linear: Linearizer, variable: Variable) -> Form:

@@ -16,7 +16,7 @@ from pymc_polyagamma.detect.obstacles import ExcludedError, Obstacle
 from pymc_polyagamma.detect.operations import Linearizer
 from pymc_polyagamma.detect.plan import Block
 from pymc_polyagamma.detect.readings import Reading
-from pymc_polyagamma.detect.separability import is_separable, owners, stays_valid
+from pymc_polyagamma.detect.separability import can_hold_effects, is_separable, owners, stays_valid
 from pymc_polyagamma.detect.whitening import GaussianDraft, draft_gaussian
 from pymc_polyagamma.record import NO_OWNER, LocalScales, System, Values
 
@@ -74,10 +74,13 @@ class Assembly:
             self._system,
             values=Values(1 + sum(sizes), positions(inputs), log_size, function),
             scales=positions(value for value in self.block.scales if value not in local),
-            local_scales=tuple(
-                LocalScales(positions([x]), self._owners(outputs, x)) for x in local
-            ),
+            local_scales=tuple(self._local_scales(outputs, x) for x in local),
         )
+
+    def _local_scales(self, outputs: Sequence[Variable], vector: Variable) -> LocalScales:
+        owner = self._owners(outputs, vector)
+        holds_effects = can_hold_effects(self._system, owner)
+        return LocalScales(self._layout.positions([vector]), owner, holds_effects)
 
     def _has(self, tensor: Variable, values: Sequence[Variable]) -> bool:
         return not self._dependence.parents(tensor).isdisjoint(values)

@@ -1,6 +1,7 @@
 """Prove that the elements of a vector of scales, such as a horseshoe's, can all move at once."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -15,7 +16,6 @@ from pymc_polyagamma.record import (
     NO_COEFFICIENT,
     NO_OWNER,
     Affine,
-    GaussianRows,
     LogitRows,
     System,
 )
@@ -67,6 +67,19 @@ def is_separable(system: System, owner: Indices) -> bool:
         return False
     if any((owner[columns(x)] != NO_OWNER).any() for x in _functions_of_values(system)):
         return False
+    return can_hold_effects(system, owner) or _has_separate_rows(system, owner)
+
+
+def _has_separate_rows(system: System, owner: Indices) -> bool:
+    effect_owner = _common(system.effects.effect, owner[system.effects.value], system.effects.size)
+    return all(
+        isinstance(rows, LogitRows) and _has_one_owner_a_row(rows.logit, effect_owner, NO_OWNER)
+        for rows in system.likelihoods
+    ) and _has_separate_gaussian_rows(system, effect_owner, owner)
+
+
+def can_hold_effects(system: System, owner: Indices) -> bool:
+    """Tell whether each element can move, and leave the likelihood as it is."""
     effects = system.effects
     in_likelihood = np.zeros(effects.size, bool)
     for logit in predictors(system):
@@ -82,7 +95,7 @@ def is_separable(system: System, owner: Indices) -> bool:
     coefficient_owner[coefficients] = owner[effects.value[owned]]
     entry_owners = np.concatenate([owner[effects.value], coefficient_owner[effects.coefficient]])
     effect_owner = _common(np.tile(effects.effect, 2), entry_owners, effects.size)
-    return all(_has_one_owner_a_row(rows, effect_owner, owner) for rows in system.gaussian)
+    return _has_separate_gaussian_rows(system, effect_owner, owner)
 
 
 def predictors(system: System) -> Iterator[Affine]:
@@ -104,11 +117,19 @@ def _functions_of_values(system: System) -> Iterator[Affine]:
             yield from rows.counts
 
 
-def _has_one_owner_a_row(rows: GaussianRows, effect_owner: Indices, owner: Indices) -> bool:
-    entries = rows.residual.to_sparse(len(effect_owner)).tocoo()
-    row = np.concatenate([entries.row, np.arange(len(rows.weight))])
-    found = np.concatenate([effect_owner[entries.col], owner[rows.weight_value]])
-    return not (_common(row, found, len(rows.weight)) == SEVERAL).any()
+def _has_separate_gaussian_rows(system: System, effect_owner: Indices, owner: Indices) -> bool:
+    return all(
+        _has_one_owner_a_row(rows.residual, effect_owner, owner[rows.weight_value])
+        for rows in system.gaussian
+    )
+
+
+def _has_one_owner_a_row(rows: Affine, effect_owner: Indices, row_owner: Indices | int) -> bool:
+    owned = tuple((x, matrix) for x, matrix in rows.dense if (effect_owner[x] != NO_OWNER).any())
+    entries = replace(rows, dense=owned).to_sparse(len(effect_owner)).tocoo()
+    row = np.concatenate([entries.row, np.arange(len(rows))])
+    found = np.concatenate([effect_owner[entries.col], np.broadcast_to(row_owner, len(rows))])
+    return not (_common(row, found, len(rows)) == SEVERAL).any()
 
 
 def _common(group: np.ndarray, owner: np.ndarray, size: int) -> Indices:

@@ -1,8 +1,10 @@
 """Adds the parts of Q = TᵀHT into a factor's storage."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from pymc_polyagamma.arrays import Indices, Matrix, Slots, Vector, aligned_zeros, slots
+from pymc_polyagamma.arrays import Indices, Matrix, Slots, Vector, slots
 from pymc_polyagamma.compiled.foreign import ForeignCall, blas
 from pymc_polyagamma.compiled.loops import add_multiple, clear
 from pymc_polyagamma.compiled.struct import Struct, interface, method
@@ -73,16 +75,19 @@ class LongTerms:
             factor[which] * loadings.scale[short],
         )
 
+        self.first_place = loadings.place[loadings.starts[effects]]
         self.extent = np.zeros(len(effects), dtype=np.int64)
         np.maximum.at(self.extent, own_row, loadings.place[entry] + 1)
         np.maximum.at(self.extent, row[both], self.extent[other_row])
         np.maximum.at(self.extent, row[which], loadings.place[short] + 1)
-        filling = len(cell) + len(which) + 0.2 * loadings.size * (len(effects) + both.sum())
-        self.cost = float(filling + self.extent @ self.extent / 20)
+        self.filling_cost = (
+            len(cell) + len(which) + 0.2 * loadings.size * (len(effects) + both.sum())
+        )
+        self.product_cost = float(self.extent @ self.extent / 20)
 
 
 class LongAssembly(Assembly):
-    """Assembles `LongTerms` into a dense matrix, by BLAS."""
+    """Fills T and W of `LongTerms`, and has BLAS add their product to a dense `matrix`, if any."""
 
     loadings: Matrix
     weighted: Matrix
@@ -101,22 +106,23 @@ class LongAssembly(Assembly):
     short_factor: Vector
     products: tuple[ForeignCall, ...]
 
-    def __init__(self, terms: LongTerms, numbers: Vector) -> None:
-        self.from_gram = terms.from_gram
-        self.loadings, self.weighted = aligned_zeros(*terms.shape), aligned_zeros(*terms.shape)
+    def __init__(
+        self, terms: LongTerms, loadings: Matrix, weighted: Matrix, matrix: Vector | None
+    ) -> None:
+        self.from_gram, self.loadings, self.weighted = terms.from_gram, loadings, weighted
         self.flat_loadings, self.flat_weighted = self.loadings.ravel(), self.weighted.ravel()
         self.fill_cell, self.fill_value, self.fill_scale = terms.fill
         self.long_row, self.long_other, self.long_source, self.long_factor = terms.long
         self.short_cell, self.short_value, self.short_source, self.short_factor = terms.short
-        products, size = [], terms.shape[1]
-        for start in range(0, terms.shape[0], _ROWS_PER_CALL):
+        self.products = () if matrix is None else tuple(self._products(terms.extent, matrix))
+
+    def _products(self, extents: Indices, matrix: Vector) -> Iterator[ForeignCall]:
+        size = self.loadings.shape[1]
+        for start in range(0, len(extents), _ROWS_PER_CALL):
             run = slice(start, start + _ROWS_PER_CALL)
-            left, right, extent = self.loadings[run], self.weighted[run], terms.extent[run].max()
-            operands = (1.0, left, size, right, size, 1.0, numbers, size)
-            products.append(
-                ForeignCall(blas("dsyr2k"), "U", "N", int(extent), len(left), *operands)
-            )
-        self.products = tuple(products)
+            left, right, extent = self.loadings[run], self.weighted[run], int(extents[run].max())
+            operands = (1.0, left, size, right, size, 1.0, matrix, size)
+            yield ForeignCall(blas("dsyr2k"), "U", "N", extent, len(left), *operands)
 
     @method
     def add(self, gram: Vector, values: Vector, numbers: Vector) -> None:

@@ -18,6 +18,7 @@ from pymc_polyagamma.gaussian.elimination import (
     by_minimum_degree,
     eliminate,
 )
+from pymc_polyagamma.gaussian.low_rank import MOST_LOW_RANK
 from pymc_polyagamma.gaussian.terms import Couplings, Loadings
 from pymc_polyagamma.record import Effects
 
@@ -35,7 +36,7 @@ def choose_blocks(
 ) -> list[CholeskyBlock]:
     """Cover `members` with blocks. Coefficients with equal `groups` belong to one variable."""
     loadings = Loadings(effects, members)
-    if loadings.is_long.any():
+    if loadings.is_long.sum() > MOST_LOW_RANK:
         is_dense = np.zeros(len(members), dtype=bool)
         is_dense[loadings.place[loadings.is_long[loadings.effect]]] = True
         dense, others = members[is_dense], members[~is_dense]
@@ -46,14 +47,14 @@ def choose_blocks(
     if len(members) <= _ALWAYS_DENSE:
         return [CholeskyBlock(members, effects, couplings)]
 
-    graph = _coupling_graph(loadings, couplings)
+    graph = _coupling_graph(loadings, [c.select(~loadings.touches_long(c)) for c in couplings])
     is_hub = np.diff(graph.indptr) >= _HUB_FRACTION * len(members)
     if np.mean(is_hub) > 0.5:
         return [CholeskyBlock(members, effects, couplings)]
     blocks = []
     for nodes, head in _split(graph, np.flatnonzero(~is_hub), groups[members]):
         ordered = members[np.append(nodes[head.order] if head else nodes, np.flatnonzero(is_hub))]
-        blocks.append(CholeskyBlock(ordered, effects, couplings, head))
+        blocks.append(CholeskyBlock(ordered, effects, couplings, head, loadings.is_long))
     return blocks
 
 

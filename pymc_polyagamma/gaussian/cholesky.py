@@ -10,6 +10,7 @@ from pymc_polyagamma.compiled.struct import method
 from pymc_polyagamma.gaussian.assembly import Assembly, LongAssembly, LongTerms, TermAssembly
 from pymc_polyagamma.gaussian.dense import LAPACK_SIZE, Factor
 from pymc_polyagamma.gaussian.elimination import Elimination
+from pymc_polyagamma.gaussian.low_rank import LowRankFactor
 from pymc_polyagamma.gaussian.solver import Solver
 from pymc_polyagamma.gaussian.sparse import BorderedStorage
 from pymc_polyagamma.gaussian.terms import Couplings, Loadings, expand_terms
@@ -31,10 +32,11 @@ class CholeskyBlock:
         effects: Effects,
         couplings: Sequence[Couplings],
         head: Elimination | None = None,
+        long: np.ndarray | bool = False,
     ) -> None:
         self.members = members
         self.storage = BorderedStorage(head, len(members) - (len(head.order) if head else 0))
-        loadings = Loadings(effects, members)
+        loadings = Loadings(effects, members, long)
         counts = np.where(loadings.is_long, 0, loadings.counts)
         terms = sum(float(counts[part.first] @ counts[part.second]) for part in couplings)
         require_memory(
@@ -45,18 +47,20 @@ class CholeskyBlock:
         self.long_terms: list[LongTerms] = []
         for part in couplings:
             self._add(part, loadings)
-        long_cost = sum(part.cost for part in self.long_terms)
-        self.factor_cost = self.storage.factor_cost + 1.2 * terms + long_cost
+        self.factor_cost = self.storage.factor_cost + 1.2 * terms
         self.solve_cost = self.storage.solve_cost
-        self.uses_blas = bool(self.long_terms) or self.storage.tail >= LAPACK_SIZE
+        for each in self.long_terms:
+            rank = 3 * each.shape[0] if head else 0
+            self.factor_cost += each.filling_cost + (rank * self.solve_cost or each.product_cost)
+            self.solve_cost += 0.3 * rank * len(members)
+        self.uses_blas = bool(self.long_terms and not head) or self.storage.tail >= LAPACK_SIZE
 
     def _add(self, couplings: Couplings, loadings: Loadings) -> None:
-        is_long = loadings.is_long[couplings.first] | loadings.is_long[couplings.second]
+        is_long = loadings.touches_long(couplings)
         terms = expand_terms(couplings.select(~is_long), loadings)
         slot = self.storage.slot(terms.row, terms.column)
         self.assemblies.append(TermAssembly(terms, slot, couplings.from_gram))
         if is_long.any():
-            assert self.storage.head == 0, "long effects are assembled only into a dense matrix"
             self.long_terms.append(LongTerms(couplings.select(is_long), loadings))
 
     def solver(self) -> "CholeskySolver":
@@ -94,9 +98,28 @@ class CholeskySolver(Solver):
 
     def __init__(self, block: CholeskyBlock) -> None:
         self.numbers = aligned_zeros(block.storage.size)
-        long = [LongAssembly(terms, self.numbers) for terms in block.long_terms]
-        self.assemblies = (*block.assemblies, *long)
         self.factor = block.storage.factor(self.numbers)
+        self.assemblies = (
+            *block.assemblies,
+            *(self._long_parts(block) if block.long_terms else ()),
+        )
+
+    def _long_parts(self, block: CholeskyBlock) -> list[Assembly]:
+        """A dense matrix takes the long effects in; a sparse one gets a low-rank correction."""
+        is_sparse, counts = block.storage.head > 0, [terms.shape[0] for terms in block.long_terms]
+        vectors = aligned_zeros(3 if is_sparse else 2, sum(counts), len(block.members))
+        if is_sparse:
+            pinned = np.concatenate([terms.first_place for terms in block.long_terms])
+            stacked, slot = (
+                vectors.reshape(-1, len(block.members)),
+                block.storage.slot(pinned, pinned),
+            )
+            self.factor = LowRankFactor(self.factor, self.numbers, stacked, pinned, slot)
+        shares = np.split(vectors, np.cumsum(counts)[:-1], axis=1)
+        return [
+            LongAssembly(terms, own[0], own[1], None if is_sparse else self.numbers)
+            for terms, own in zip(block.long_terms, shares, strict=True)
+        ]
 
     @method
     def assemble(self, gram: Vector, values: Vector) -> None:

@@ -47,7 +47,11 @@ class BorderedStorage:
         head = self.head
         if head == 0:
             return row * self.tail + column
-        below = np.searchsorted(self.column * head + self.row, column * head + row)
+        keys, wanted = np.append(self.column * head + self.row, head**2), column * head + row
+        below = np.searchsorted(keys[:-1], wanted)
+        assert np.all((keys[below] == wanted) | (row == column) | (row >= head)), (
+            "not in the pattern"
+        )
         in_head = self.diagonal_start + np.where(row == column, row, head + below)
         in_border = self.border_start + (row - head) * self.padded + column
         in_tail = (row - head) * self.tail + column - head

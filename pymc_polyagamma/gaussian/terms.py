@@ -9,10 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_polyagamma.arrays import Indices, Vector, expand_ranges
-from pymc_polyagamma.record import NO_COEFFICIENT, Effects
-
-# An effect with more entries than this, such as a row of a Cholesky factor, is left to BLAS.
-LONG_EFFECT = 24
+from pymc_polyagamma.record import LONG_EFFECT, NO_COEFFICIENT, Effects
 
 
 class Couplings(NamedTuple):
@@ -37,9 +34,12 @@ class Couplings(NamedTuple):
 
 
 class Loadings:
-    """The entries of T for one block, effect by effect. `place` numbers the block's members."""
+    """The entries of T for one block, effect by effect. `place` numbers the block's members.
 
-    def __init__(self, effects: Effects, members: Indices) -> None:
+    The effects in the mask `long` count as long, however few of their entries are in this block.
+    """
+
+    def __init__(self, effects: Effects, members: Indices, long: np.ndarray | bool = False) -> None:
         place = np.full(max(effects.coefficient.max(initial=0), members.max(initial=0)) + 1, -1)
         place[members] = np.arange(len(members))
         inside = (effects.coefficient != NO_COEFFICIENT) & (place[effects.coefficient] >= 0)
@@ -48,8 +48,11 @@ class Loadings:
         self.value, self.scale = effects.value[entries], effects.scale[entries]
         self.counts = np.bincount(self.effect, minlength=effects.size)
         self.starts = np.cumsum(self.counts) - self.counts
-        self.is_long = self.counts > LONG_EFFECT
+        self.is_long = (self.counts > LONG_EFFECT) | (long & (self.counts > 0))
         self.size = len(members)
+
+    def touches_long(self, couplings: Couplings) -> np.ndarray:
+        return self.is_long[couplings.first] | self.is_long[couplings.second]
 
     def of(self, effects: Indices) -> tuple[np.ndarray, np.ndarray]:
         """List the entries of many effects: the position in `effects`, and the entry."""

@@ -46,11 +46,16 @@ class Quadratic(Struct):
         if not moved:
             return 0.0
         first, second, gram = self.first, self.second, self.gram
+        row, total = np.uint32(0), 0.0
         for e in range(len(gram)):
             a, b = first[e], second[e]
-            gradient[a] -= gram[e] * distance[b]
+            if a != row:  # Entries come in runs, whose sum is quicker to keep in a register.
+                gradient[row] -= total
+                row, total = a, 0.0
+            total += gram[e] * distance[b]
             if a != b:
                 gradient[b] -= gram[e] * distance[a]
+        gradient[row] -= total
         return (
             dot(self.slope, distance, len(distance)) + dot(gradient, distance, len(distance))
         ) / 2

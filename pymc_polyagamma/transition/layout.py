@@ -83,6 +83,8 @@ class SystemLayout:
         """Whether there are more columns than rows, filled in, under a diagonal prior."""
         system, logits = self.system, [rows.logit for rows in self._logit_rows()]
         rows = sum(map(len, logits))
+        if not all(scales.holds_effects for scales in system.local_scales):
+            return False  # Those need the likelihood in terms of their own effects.
         if len(logits) < len(system.likelihoods) or not 0 < _WIDE_RATIO * rows < system.size:
             return False
         filled = sum(int(np.count_nonzero(matrix)) for each in logits for _, matrix in each.dense)

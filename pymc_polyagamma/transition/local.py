@@ -1,8 +1,9 @@
-"""Moves every element of a vector of local scales at once, such as a horseshoe's.
+"""Moves every element of a vector of `LocalScales` at once.
 
-With the likelihood's effects held still the elements are independent, so one evaluation of the
-values serves a Metropolis step for each. In a non-centred spelling, holding the effect λ·z still
-means rescaling z: this is the centred half of Yu and Meng's (2011) interweaving.
+The elements are independent given the rest, so one evaluation of the values serves a Metropolis
+step for each. A horseshoe's move with the effects held still. In a non-centred spelling, holding
+λ·z means rescaling z: the centred half of Yu and Meng's (2011) interweaving. Discriminations, which
+each have their own rows, move given ω and β.
 """
 
 import math
@@ -14,7 +15,7 @@ from pymc_polyagamma.arrays import Indices, Slots, Vector, slots
 from pymc_polyagamma.compiled.loops import clear, copy
 from pymc_polyagamma.compiled.struct import method
 from pymc_polyagamma.record import NO_COEFFICIENT, NO_OWNER, Effects, LocalScales
-from pymc_polyagamma.transition.density import Density
+from pymc_polyagamma.transition.density import Density, Quadratic
 from pymc_polyagamma.transition.move import Move, Noise, acceptance
 from pymc_polyagamma.transition.prior import PriorLayout
 from pymc_polyagamma.transition.values import LiveValues
@@ -30,7 +31,8 @@ class LocalLayout:
     ) -> None:
         self.positions, self.value_owner = scales.positions, scales.owner.astype(np.int64)
         owner = self.value_owner[effects.value]
-        rescaled = (owner != NO_OWNER) & in_rows[effects.effect]
+        self.holds_effects = scales.holds_effects
+        rescaled = (owner != NO_OWNER) & in_rows[effects.effect] & scales.holds_effects
         self.coefficient, first = np.unique(effects.coefficient[rescaled], return_index=True)
         self.scaled_by = effects.value[rescaled][first]
 
@@ -40,6 +42,7 @@ class LocalLayout:
         effect_owner = np.full(effects.size, NO_OWNER)
         owner = np.maximum(owner, coefficient_owner[effects.coefficient])
         np.maximum.at(effect_owner, effects.effect, owner)
+        self.effect_owner = effect_owner
         self.row_owner, entries = self.value_owner[prior.weight_value], prior.matrix.tocoo()
         np.maximum.at(self.row_owner, entries.row, effect_owner[entries.col])
 
@@ -54,13 +57,13 @@ class LocalMove(Move):
     row_owner: Indices
     coefficient: Slots
     scaled_by: Slots
-    step: float
+    steps: Vector
     old: Vector
     old_coefficients: Vector
     log_ratio: Vector
     kept: Vector
 
-    tuned: ClassVar[tuple[str, ...]] = ("repeats", "step")
+    tuned: ClassVar[tuple[str, ...]] = ("repeats", "steps")
 
     def __init__(
         self, density: Density, values: LiveValues, layout: LocalLayout, repeats: int, cost: float
@@ -70,32 +73,31 @@ class LocalMove(Move):
         self.coefficient, self.scaled_by = slots(layout.coefficient), slots(layout.scaled_by)
         self.old, self.log_ratio, self.kept = np.zeros((3, len(layout.positions)))
         self.old_coefficients = np.zeros(len(density.coefficients))
-        self.step, self.repeats, self._cost = 1.5, repeats, cost
+        self.steps = np.full(len(layout.positions), 1.5 if layout.holds_effects else 0.5)
+        self.repeats, self._cost = repeats, cost
 
     def cost(self, repeats: int) -> float:
         return repeats * self._cost
 
     @method
     def run(self, noise: Noise) -> None:
-        state, positions, old, steps = self.values.state, self.positions, self.old, self.kept
+        state, positions, old, normals = self.values.state, self.positions, self.old, self.kept
         for _ in range(self.repeats):
             self.values.save()
             copy(self.density.coefficients, self.old_coefficients)
             clear(self.log_ratio)
             self._add_scores(-1.0)
-            noise.fill_normal(steps)
-            spread = self.step * (0.3 + 1.4 * noise.uniform())
+            noise.fill_normal(normals)
+            spread = 0.3 + 1.4 * noise.uniform()
             for j in range(len(positions)):
                 old[j] = state[positions[j]]
-                state[positions[j]] += spread * steps[j]
-            chance = 0.0
+                state[positions[j]] += spread * self.steps[j] * normals[j]
             if self.values.refresh():
                 self._rescale()
                 self._add_scores(1.0)
-                chance = self._decide(noise)
+                self._decide(noise)
             else:
                 self.values.restore()
-            self.step *= math.exp(self.gain * (chance - _TARGET_ACCEPTANCE))
 
     @method
     def _add_scores(self, sign: float) -> None:
@@ -110,6 +112,11 @@ class LocalMove(Move):
         for k in range(len(owner)):
             if owner[k] != NO_OWNER:
                 log_ratio[owner[k]] += sign * log_terms[k]
+        self._add_likelihood(sign > 0)
+
+    @method
+    def _add_likelihood(self, is_proposal: bool) -> None:
+        """Held effects leave the likelihood as it was."""
 
     @method
     def _rescale(self) -> None:
@@ -125,12 +132,13 @@ class LocalMove(Move):
             self.log_ratio[self.value_owner[value]] += math.log(abs(ratio))
 
     @method
-    def _decide(self, noise: Noise) -> float:
-        """Undo the rejected elements, and return the mean chance of acceptance."""
-        values, kept, owner, total = self.values, self.kept, self.value_owner, 0.0
+    def _decide(self, noise: Noise) -> None:
+        """Accept or undo each element."""
+        values, kept, owner = self.values, self.kept, self.value_owner
         for j in range(len(kept)):
             chance = acceptance(self.log_ratio[j])
-            total += chance
+            if self.gain:
+                self.steps[j] *= math.exp(self.gain * (chance - _TARGET_ACCEPTANCE))
             kept[j] = 1.0 if noise.uniform() < chance else 0.0
             if not kept[j]:
                 values.state[self.positions[j]] = self.old[j]
@@ -144,4 +152,42 @@ class LocalMove(Move):
                 numbers[k] = saved[k]
         values.read_state()
         values.renumber()
-        return total / len(kept)
+
+
+class LocalMoveGivenOmega(LocalMove):
+    """The same for elements that change the likelihood, which given ω is `likelihood`."""
+
+    likelihood: Quadratic
+    effect_owner: Indices
+    old_effects: Vector
+    old_slope: Vector
+
+    def __init__(
+        self,
+        density: Density,
+        values: LiveValues,
+        layout: LocalLayout,
+        repeats: int,
+        cost: float,
+        likelihood: Quadratic,
+    ) -> None:
+        super().__init__(density, values, layout, repeats, cost)
+        self.likelihood, self.effect_owner = likelihood, layout.effect_owner
+        self.old_effects, self.old_slope = np.zeros((2, len(density.effects)))
+
+    @method
+    def _add_likelihood(self, is_proposal: bool) -> None:
+        effects, slope, owner = (
+            self.density.effects,
+            self.density.effect_gradient,
+            self.effect_owner,
+        )
+        self.likelihood.evaluate(effects, slope)
+        if not is_proposal:
+            copy(effects, self.old_effects)
+            copy(slope, self.old_slope)
+            return
+        for k in range(len(owner)):
+            if owner[k] != NO_OWNER:  # The trapezium rule is exact for a quadratic.
+                mean_slope = (slope[k] + self.old_slope[k]) / 2
+                self.log_ratio[owner[k]] += mean_slope * (effects[k] - self.old_effects[k])

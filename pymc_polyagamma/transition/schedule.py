@@ -15,7 +15,7 @@ from pymc_polyagamma.record import NO_COEFFICIENT
 from pymc_polyagamma.transition.boost import Boost
 from pymc_polyagamma.transition.density import Conditional, Quadratic
 from pymc_polyagamma.transition.gibbs import Augment, Redraw
-from pymc_polyagamma.transition.local import LocalMove
+from pymc_polyagamma.transition.local import LocalLayout, LocalMove, LocalMoveGivenOmega
 from pymc_polyagamma.transition.move import Move
 from pymc_polyagamma.transition.scales import ScaleMove
 from pymc_polyagamma.transition.values import LiveValues
@@ -34,6 +34,8 @@ class Schedule:
     def __init__(self, workspace: Workspace, boost: BoostOption, scales: Sequence[Indices]) -> None:
         self.workspace, self.boost, self.scales = workspace, boost, scales
         self.layout = layout = workspace.layout
+        self.given_omega = Quadratic(layout.rows.pattern, layout.effects)
+        self.quadratic_cost = 1.5 * len(layout.rows.pattern.first)
         self.own_cost = _CALL_COST + 2 * layout.link_cost + layout.prior.cost
         self.exact_cost = self.own_cost + layout.rows.evaluate_cost
         values = layout.system.values
@@ -42,14 +44,14 @@ class Schedule:
         self.can_hold_omega = layout.rows.fixed_counts and not layout.rows.class_effects
 
     def moves(self) -> list[Move]:
-        return [*self._given_omega(), *self._local(), *self._without_omega()]
+        return [*self._given_omega(), *map(self._local, self.layout.locals), *self._without_omega()]
 
     def _locate_cost(self, block: Block) -> float:
-        return self.own_cost + block.solve_cost + 1.5 * len(self.layout.rows.pattern.first)
+        return self.own_cost + block.solve_cost + self.quadratic_cost
 
     def _given_omega(self) -> list[Move]:
         layout, density = self.layout, self.workspace.density
-        likelihood = Quadratic(layout.rows.pattern, layout.effects)
+        likelihood = self.given_omega
         moves: list[Move] = []
         for phase, blocks in layout.phases:
             cost = _CALL_COST + layout.link_cost + layout.rows.augment_cost
@@ -77,12 +79,18 @@ class Schedule:
         options = (0, repeats) if self.boost else (max(repeats, 1 + len(scales)),)
         return ScaleMove(conditional, self._live(), scales, False, (locating, each), options)
 
-    def _local(self) -> list[Move]:
-        each = 2 * self.own_cost + self.values_cost
+    def _local(self, scales: LocalLayout) -> Move:
+        each = (
+            2 * self.own_cost
+            + self.values_cost
+            + 2 * self.quadratic_cost * (not scales.holds_effects)
+        )
         others = self.layout.rows.augment_cost + self.layout.reference_blocks[0].factor_cost
         repeats = int(np.clip(others / each, 2, _MOST_LOCAL_REPEATS))
-        density = self.workspace.density
-        return [LocalMove(density, self._live(), own, repeats, each) for own in self.layout.locals]
+        arguments = (self.workspace.density, self._live(), scales, repeats, each)
+        if scales.holds_effects:
+            return LocalMove(*arguments)
+        return LocalMoveGivenOmega(*arguments, self.given_omega)
 
     def _without_omega(self) -> list[Move]:
         layout, moves = self.layout, list[Move]()

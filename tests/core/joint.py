@@ -178,6 +178,23 @@ def centred_local_scales(rng):
     return local_scales(rng, centred=True)
 
 
+def discriminations(rng):
+    """Each item's log discrimination multiplies the abilities in that item's own rows."""
+    person, item, own = np.repeat(np.arange(3), 2), np.tile(np.arange(2), 3), np.arange(3)
+    effects = effects_of(np.arange(9), np.append(own, person), np.append(0 * own, 1 + item))
+    theta = values_of(lambda t: [1, *np.exp(t), *scale_prior(t)], [3, 4], log_terms=2)
+    local = (LocalScales(np.array([3, 4]), np.array([NO_OWNER, 0, 1, 0, 1]), holds_effects=False),)
+    rows, prior = (binomial(dense(np.eye(6), 3), trials=3),), (normal(own, 0.5),)
+    return Joint(
+        problem_of(
+            {"ability": 3, "log": 2},
+            System(slice(0, 3), effects, rows, prior, theta, NO_SCALES, local),
+        ),
+        lambda rng: np.append(rng.normal(0.5, 1, 3), rng.normal(0, SCALE_SD, 2)),
+        lambda state, rng: rng.binomial(3, expit(state[person] * np.exp(state[3 + item]))),
+    )
+
+
 def negative_binomial(rng, rows=4):
     """The counts are a variable of the state that we only read, as imputed ones would be."""
     x, own = np.column_stack([np.ones(rows), rng.normal(size=rows)]), 3 + np.arange(rows)

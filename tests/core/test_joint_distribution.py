@@ -24,7 +24,7 @@ EVERYTHING = {Redraw, Boost, LocalMove, "given omega", "without omega"}
 def kind(move):
     if isinstance(move, ScaleMove):
         return "without omega" if move.is_marginal else "given omega"
-    return type(move)
+    return LocalMove if isinstance(move, LocalMove) else type(move)
 
 
 def prepare(build, moves, boost=True):
@@ -89,6 +89,7 @@ def largest_discrepancy(model, chain, corrupt=lambda outcomes: outcomes):
         (joint.local_scales, LOCAL),
         (joint.centred_local_scales, EVERYTHING),
         (joint.negative_binomial, {Redraw, "without omega"}),
+        (joint.discriminations, LOCAL),
         (joint.negative_binomial, WITHOUT_OMEGA),
         (joint.categorical, {Redraw, "without omega"}),
         (joint.multinomial, EVERYTHING),

@@ -1,5 +1,7 @@
 """Every solver gives a square root of the same precision as plain dense algebra does."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -10,7 +12,16 @@ from pymc_polyagamma.record import Affine, GaussianRows, System
 from pymc_polyagamma.transition.sampler import Sampler
 from pymc_polyagamma.transition.workspace import Workspace
 from tests.core import joint
-from tests.core.records import NO_SCALES, binomial, dense, identity, indicators, normal, problem_of
+from tests.core.records import (
+    NO_SCALES,
+    binomial,
+    dense,
+    effects_of,
+    identity,
+    indicators,
+    normal,
+    problem_of,
+)
 
 
 def factors(rng, sizes, index, extra_prior=()):
@@ -42,12 +53,27 @@ def lattice(rng, side=30):
     return factors(rng, (cells.size,), [np.arange(cells.size)], [edges])
 
 
+def summed(rng, problem):
+    """Add the sum of the last variable as an effect, which the rows use and a prior shrinks."""
+    (system,), own = problem.systems, np.r_[problem.variables[-1].span]
+    size, (rows,) = system.size, system.likelihoods
+    effects = effects_of(
+        np.append(np.arange(size), 0 * own + size), np.append(np.arange(size), own), 0
+    )
+    column = dense(0.05 * rng.normal(size=(len(rows.logit), 1)), size).dense
+    logit = replace(rows.logit, dense=rows.logit.dense + column)
+    gaussian = (*system.gaussian, normal([size], sd=0.3))
+    changed = replace(system, effects=effects, likelihoods=(binomial(logit),), gaussian=gaussian)
+    return replace(problem, systems=(changed,))
+
+
 def shape(blocks):
     if isinstance(blocks[0], WideBlock):
         return "wide"
     if len(blocks) > 1:
         return "several"
-    return "long" if blocks[0].long_terms else "sparse" if blocks[0].storage.head else "dense"
+    storage = "sparse" if blocks[0].storage.head else "dense"
+    return storage + " and long" * bool(blocks[0].long_terms)
 
 
 def dense_precision(system, state):
@@ -69,11 +95,13 @@ def dense_precision(system, state):
         (lambda rng: joint.bernoulli(rng, rows=300, size=90, sd=0.1).problem, "dense"),
         (lambda rng: joint.bernoulli(rng, rows=70, size=200).problem, "wide"),
         (lambda rng: joint.local_scales(rng).problem, "wide"),
-        (lambda rng: joint.gaussian_process(rng, size=110).problem, "long"),
+        (lambda rng: joint.gaussian_process(rng, size=110).problem, "dense and long"),
         (lambda rng: joint.grouped(rng, False, (200, 5), rows=600).problem, "sparse"),
         (nested, "sparse"),
         (lattice, "sparse"),
+        (lambda rng: summed(rng, lattice(rng)), "sparse and long"),
         (crossed, "several"),
+        (lambda rng: summed(rng, crossed(rng)), "several"),
     ],
 )
 def test_solver_agrees_with_dense_algebra(build, expected):

@@ -95,6 +95,20 @@ def ability_times_discrimination():
     return pm.Normal("discrimination", 1, 0.25, shape=4)[OTHER] * ability[GROUP] - pm.Normal("b")
 
 
+def positive_discriminations():
+    item = np.arange(48) // 4
+    difficulty = pm.Normal("difficulty", 0, 0.5, shape=12)[item]
+    discrimination = pm.LogNormal("discrimination", 0, 0.4, shape=12)[item]
+    return discrimination * (pm.Normal("ability", shape=6)[GROUP] - difficulty)
+
+
+def long_sums():
+    """A flat intercept beside fields whose sums are constrained."""
+    ring = np.roll(np.eye(48, dtype=int), 1, axis=1)
+    field = pm.ICAR("field", W=ring + ring.T, zero_sum_stdev=0.02)
+    return pm.Flat("a") + 0.3 * field + pm.ZeroSumNormal("u", sigma=scale(), shape=48)
+
+
 def build(predictor):
     with pm.Model() as model:
         pm.Binomial("y", 8, logit_p=predictor(), observed=Y)
@@ -122,6 +136,8 @@ def nuts(model):
         horseshoe,
         regularised_horseshoe,
         ability_times_discrimination,
+        positive_discriminations,
+        long_sums,
     ],
 )
 def test_a_model_taken_whole_agrees_with_nuts(predictor):
