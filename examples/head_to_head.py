@@ -43,10 +43,12 @@ def main(
 
     OUTPUT.mkdir(exist_ok=True)
     figure = result.plot([f"beta[{term}]" for term in terms])
-    figure.savefig(OUTPUT / "head_to_head.png", dpi=110)
-    shown = idata.sel(term=list(terms))
+    figure.savefig(OUTPUT / "head_to_head.png", dpi=100)
+    shown = idata.copy()
+    shown["posterior"] = idata.posterior["beta"].to_dataset("term")[list(terms)]
     for name, plot in {"trace": az.plot_trace, "autocorrelation": az.plot_autocorr}.items():
         plot(shown, backend="matplotlib")
+        plt.tight_layout()
         plt.savefig(OUTPUT / f"{name}.png", dpi=110, bbox_inches="tight")
     print(f"The pictures are in {OUTPUT.resolve()}")
 

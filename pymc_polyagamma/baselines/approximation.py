@@ -18,7 +18,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
-from pymc_polyagamma.arrays import Matrix, Vector
+from pymc_polyagamma.arrays import Indices, Matrix, Vector
 from pymc_polyagamma.detect import Detection, detect
 from pymc_polyagamma.drivers.chains import check_count
 from pymc_polyagamma.drivers.outputs import Outputs
@@ -39,18 +39,28 @@ _SAMPLE_INSTEAD = "Sample this model instead, with pymc_polyagamma.sample()."
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
-    """An approximation to the posterior of a problem's state, and the seconds that it took."""
+    """An approximation to the posterior of ``state[fitted]``, which is all but missing outcomes."""
 
     detection: Detection
-    mean: Vector
+    state: Vector
+    fitted: Indices
     covariance: Matrix
     seconds: float
+
+    def states(self, noise: np.ndarray) -> np.ndarray:
+        """Map standard normal vectors, on the last axis, to whole states."""
+        states = np.tile(self.state, (*noise.shape[:-1], 1))
+        states[..., self.fitted] += noise @ np.linalg.cholesky(self.covariance).T
+        return states
 
     def marginal(self, names: Sequence[str]) -> tuple[Vector, Matrix]:
         """Return the mean and covariance of some value variables, flattened in the given order."""
         spans = {variable.name: variable.span for variable in self.detection.problem.variables}
-        positions = np.concatenate([np.arange(len(self.mean))[spans[name]] for name in names])
-        return self.mean[positions], self.covariance[np.ix_(positions, positions)]
+        positions = np.concatenate([np.r_[spans[name]] for name in names])
+        if not np.isin(positions, self.fitted).all():
+            raise NotConjugateError("Missing outcomes are no part of the Laplace approximation.")
+        rows = np.searchsorted(self.fitted, positions)
+        return self.state[positions], self.covariance[np.ix_(rows, rows)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,15 +126,15 @@ def laplace(
     gaussian = approximate(model)
 
     start = time.perf_counter()
-    noise = rng.standard_normal((chains, draws, len(gaussian.mean)))
-    states = gaussian.mean + noise @ np.linalg.cholesky(gaussian.covariance).T
+    states = gaussian.states(rng.standard_normal((chains, draws, len(gaussian.fitted))))
     seconds = gaussian.seconds + time.perf_counter() - start
     idata = to_arviz(outputs, [value_draws(gaussian.detection, chain, rng) for chain in states])
     idata.posterior.attrs["sampling_time"] = seconds
 
-    labels = [gaussian.detection.problem.label(i) for i in range(len(gaussian.mean))]
+    labels = [gaussian.detection.problem.label(i) for i in gaussian.fitted.tolist()]
+    mode = pd.Series(gaussian.state[gaussian.fitted], labels, name="mode")
     covariance = pd.DataFrame(gaussian.covariance, labels, labels)
-    return LaplaceFit(pd.Series(gaussian.mean, labels, name="mode"), covariance, idata, gaussian)
+    return LaplaceFit(mode, covariance, idata, gaussian)
 
 
 def approximate(model: Any) -> Gaussian:
@@ -132,24 +142,27 @@ def approximate(model: Any) -> Gaussian:
     detection = detect(model)
     system = _only_system(detection)
     state = state_at(detection.problem, detection.initial_point)
-    require_memory(4 * 8 * len(state) ** 2, "The Laplace approximation")
+    scales = _scales(system)
+    fitted = np.union1d(np.r_[system.coefficients], scales)
+    require_memory(4 * 8 * len(fitted) ** 2, "The Laplace approximation")
     check_propriety(detection.problem, state)
 
     start = time.perf_counter()
-    scales, coefficients = _scales(system), system.coefficients
     marginal = _Marginal(system, state)
-    covariance = np.zeros((len(state), len(state)))
+    covariance = np.zeros((len(fitted), len(fitted)))
     if len(scales):
         state[scales], spread = _fit_scales(marginal.energy, state[scales])
         # How the whole state follows the scales along each of their principal axes.
         steps = _DIFFERENCE_STEP * spread.T
         ahead = np.array([marginal.at(state[scales] + step)[0] for step in steps])
         behind = np.array([marginal.at(state[scales] - step)[0] for step in steps])
-        slopes = (ahead - behind) / (2 * _DIFFERENCE_STEP)
+        slopes = (ahead - behind)[:, fitted] / (2 * _DIFFERENCE_STEP)
         covariance += slopes.T @ slopes
-    mean, factor = marginal.at(state[scales])
-    covariance[coefficients, coefficients] += cho_solve(factor, np.eye(system.size))
-    return Gaussian(detection, mean, (covariance + covariance.T) / 2, time.perf_counter() - start)
+    state, factor = marginal.at(state[scales])
+    is_coefficient = ~np.isin(fitted, scales)
+    covariance[np.ix_(is_coefficient, is_coefficient)] += cho_solve(factor, np.eye(system.size))
+    covariance = (covariance + covariance.T) / 2
+    return Gaussian(detection, state, fitted, covariance, time.perf_counter() - start)
 
 
 def _scales(system: System) -> np.ndarray:
@@ -228,9 +241,11 @@ def _fit_scales(energy: Callable[[Vector], float], start: Vector) -> tuple[Vecto
                 break
             whitening = np.linalg.inv(np.linalg.cholesky(curvature)).T
             newton = whitening.T @ gradient
+            length = float(np.linalg.norm(newton))
             spread = _DIFFERENCE_STEP * spread @ whitening
-            centre = centre - spread @ newton / max(1, np.linalg.norm(newton))
-            if np.linalg.norm(newton) < 0.01 and np.abs(whitening).max() < 100 / _DIFFERENCE_STEP:
+            centre = centre - spread @ newton / max(1, length)
+            # The second test is that the differences were not far too short for this curvature.
+            if length < 0.01 and np.abs(whitening).max() < 100 / _DIFFERENCE_STEP:
                 return centre, spread
     raise NotConjugateError(f"laplace() found no mode for this model's scales. {_SAMPLE_INSTEAD}")
 

@@ -21,6 +21,7 @@ from pymc.step_methods.arraystep import ArrayStepShared
 from pymc_polyagamma.arrays import Matrix, Vector
 from pymc_polyagamma.baselines.approximation import approximate
 from pymc_polyagamma.errors import NotConjugateError
+from pymc_polyagamma.memory import require_memory
 
 # The middle of the range 0.23 to 0.30, over which a random walk is close to its best.
 _TARGET_ACCEPTANCE = 0.265
@@ -92,6 +93,7 @@ class _Plan:
 
 def _plan(model: Any, centre: Vector, covariance: ArrayLike | None) -> tuple[_Plan, float]:
     """Return a plan, and the seconds of numerical work that it took."""
+    require_memory(4 * 8 * len(centre) ** 2, "The random walk's proposal")
     identity = np.eye(len(centre))
     near_centre = partial(_gaussian_candidate, centre, identity / 2)
     if covariance is not None:
@@ -99,10 +101,10 @@ def _plan(model: Any, centre: Vector, covariance: ArrayLike | None) -> tuple[_Pl
     step = _BEST_STEP / math.sqrt(len(centre))
     try:
         gaussian = approximate(model)
+        mean, matrix = gaussian.marginal([value.name for value in model.continuous_value_vars])
     except (FloatingPointError, NotConjugateError):
         return _Plan(step * identity, near_centre, learns_shape=True), 0.0
-    mean, matrix = gaussian.marginal([value.name for value in model.continuous_value_vars])
-    root = np.linalg.cholesky(matrix)
+    root = _cholesky(matrix, len(mean))
     return _Plan(step * root, partial(_gaussian_candidate, mean, root)), gaussian.seconds
 
 
@@ -202,6 +204,7 @@ class RandomWalk(ArrayStepShared):
             self._root *= math.exp(excess * 2.5 / (settling + 50))
         elif self._plan.learns_shape:
             # Vihola (2012), "Robust adaptive Metropolis algorithm with coerced acceptance rate".
+            # The gain is four times his, to learn widths that differ several hundredfold in time.
             gain = min(1, 4 * len(noise) * self._steps ** (-2 / 3))
             stretch = (math.sqrt(1 + gain * excess) - 1) / (noise @ noise)
             self._root += np.outer(self._root @ noise, stretch * noise)

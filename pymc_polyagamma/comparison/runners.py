@@ -15,7 +15,7 @@ from pymc_polyagamma.drivers.run import log
 from pymc_polyagamma.sampling import sample
 from pymc_polyagamma.step import PolyaGammaGibbs
 
-_STUCK_DRAWS = 100
+_STUCK_DRAWS = 200
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def _polyagamma_step(settings: Settings) -> Any:
 
 
 class _StuckError(Exception):
-    """A chain of NUTS has diverged on every draw since its start."""
+    """A chain of NUTS diverges on every draw."""
 
 
 def _nuts(settings: Settings) -> Any:
@@ -55,18 +55,18 @@ def _nuts(settings: Settings) -> Any:
 
     On unscaled columns a jittered start can saturate the sigmoid, which traps PyMC 5's NUTS.
     """
-    moved = set()
+    streaks = [0] * settings.chains
 
     def watch(trace: Any, draw: Any) -> None:
-        if not any(stats.get("diverging") for stats in draw.stats):
-            moved.add(draw.chain)
-        elif draw.draw_idx >= _STUCK_DRAWS and draw.chain not in moved:
+        diverged = any(stats.get("diverging") for stats in draw.stats)
+        streaks[draw.chain] = streaks[draw.chain] + 1 if diverged else 0
+        if draw.tuning and streaks[draw.chain] >= _STUCK_DRAWS:
             raise _StuckError
 
     run = partial(pm.sample, nuts_sampler="pymc", **settings.as_keywords())
     with contextlib.suppress(_StuckError):
         return run(callback=watch)
-    log.warning("NUTS is stuck at its jittered start. Running it again with init='adapt_diag'.")
+    log.warning("NUTS is stuck after its jittered start. Running it again with init='adapt_diag'.")
     return run(init="adapt_diag")
 
 

@@ -12,14 +12,7 @@ from pymc_polyagamma.detect.factors import ModelGraph
 from pymc_polyagamma.detect.links import Links
 from pymc_polyagamma.detect.obstacles import UnsupportedError
 from pymc_polyagamma.detect.outcomes import is_outcome, parameters, read_outcome
-from pymc_polyagamma.detect.traversal import (
-    has_named_dims,
-    inputs_of,
-    lowered,
-    op_of,
-    postorder,
-    rebuild,
-)
+from pymc_polyagamma.detect.traversal import has_named_dims, inputs_of, lowered, postorder, rebuild
 from pymc_polyagamma.errors import NotConjugateError
 
 Draws = Mapping[Variable, np.ndarray]
@@ -67,7 +60,7 @@ class Likelihood:
         """Undo PyMC's broadcasting of a parameter to the outcome, and its choice of known rows."""
         if self.whole_name != self.name:
             for operation in ("AdvancedSubtensor", "Alloc"):
-                if type(op_of(parameter)).__name__.startswith(operation):
+                if parameter.owner and type(parameter.owner.op).__name__.startswith(operation):
                     parameter = parameter.owner.inputs[0]
         return parameter
 

@@ -36,7 +36,7 @@ def _checked(model: Any, name: str, value: Any) -> np.ndarray:
     if isinstance(value, pd.DataFrame):
         value = _in_the_models_order(model, name, value)
     try:
-        array = np.ma.filled(np.ma.asarray(value, dtype=float), np.nan)
+        array: np.ndarray = np.ma.filled(np.ma.asarray(value, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The new {name!r} must hold only numbers: {error}") from error
     if array.ndim != container.ndim:

@@ -127,12 +127,11 @@ def _evaluate(logit: Variable, draws: Draws, new: Draws) -> np.ndarray:
 
 def _sigma_points(gaussian: Gaussian, model: Any) -> Draws | None:
     """Return points with exactly a Laplace fit's moments, if the logits are linear in them."""
-    problem = gaussian.detection.problem
-    if problem.systems[0].size < problem.size:
+    problem, size = gaussian.detection.problem, len(gaussian.fitted)
+    if problem.systems[0].size < size:
         return None
-    steps = np.linalg.cholesky(gaussian.covariance).T * np.sqrt(problem.size)
-    states = gaussian.mean + np.concatenate([steps, -steps])
-    arrays = {v.name: states[:, v.span].reshape(-1, *v.shape) for v in problem.variables}
+    states = gaussian.states(np.sqrt(size) * np.concatenate([np.eye(size), -np.eye(size)]))
+    arrays = {v.name: states[:, v.span].reshape(2 * size, *v.shape) for v in problem.variables}
     return {value: arrays[value.name] for value in model.value_vars if value.name in arrays}
 
 

@@ -68,6 +68,25 @@ def test_a_softmax_has_the_covariance_between_its_classes():
     assert_fits(fit, log_density)
 
 
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_missing_outcomes_are_drawn_and_a_normal_likelihood_joins_in():
+    known = np.arange(40) % 4 > 0
+    with pm.Model():
+        beta = pm.Normal("beta", shape=2)
+        pm.Bernoulli("y", logit_p=X @ beta, observed=np.where(known, Y, np.nan))
+        pm.Normal("w", beta[0], 0.5, observed=1.0)
+        fit = laplace(random_seed=1)
+
+    def log_density(beta):
+        rows = stats.bernoulli.logpmf(Y, expit(X @ beta))[known]
+        return rows.sum() - beta @ beta / 2 - 2 * (beta[0] - 1) ** 2
+
+    assert_fits(fit, log_density)
+    draws = fit.idata.posterior
+    residuals = draws["y_unobserved"].values - expit(draws["beta"].values @ X[~known].T)
+    assert_mean(residuals.reshape(2000, 10), 0)
+
+
 def test_a_dispersion_is_fitted_with_the_coefficients():
     y = np.random.default_rng(1).negative_binomial(2, 2 / (2 + 5), size=600)
     with pm.Model():
