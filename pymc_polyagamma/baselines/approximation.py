@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import scipy
 from scipy.linalg import cho_factor, cho_solve
-from scipy.optimize import minimize
 from scipy.special import log_softmax
 
 from pymc_polyagamma.arrays import Indices, Matrix, Vector
@@ -232,7 +232,7 @@ def _fit_scales(energy: Callable[[Vector], float], start: Vector) -> tuple[Vecto
     """Return the minimum of `energy`, and a square root of its inverse curvature."""
     with np.errstate(invalid="ignore", over="ignore"):
         options = {"gtol": 1e-3, "eps": 1e-5, "maxiter": 200}
-        centre = minimize(energy, start, method="BFGS", options=options).x
+        centre = scipy.optimize.minimize(energy, start, method="BFGS", options=options).x
         spread = 0.05 * np.eye(len(start))
         # Newton's steps finish the search, each with differences scaled by the last curvature.
         for _ in range(6):

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -28,6 +27,8 @@ def elements(idata: Any, var_names: Sequence[str]) -> xr.DataArray:
 
 def diagnose(draws: xr.DataArray) -> pd.DataFrame:
     """Return a row for each element, in order. One that never changes has only NaN in its row."""
+    import arviz as az  # It takes over a second, and PyMC 6 puts that off too.
+
     moving = np.flatnonzero(np.ptp(draws.values, axis=(0, 1)) != 0)
     # ArviZ cannot take an array with no elements, so the first stands in, and is dropped below.
     values = draws.values[..., moving if len(moving) else [0]]

@@ -13,11 +13,12 @@ ROOT = Path(__file__).parents[2]
 SNIPPET = """
 import sys
 import numpy as np, pymc as pm
+before = set(sys.modules)
 import pymc_polyagamma
 from pymc_polyagamma import PolyaGammaGibbs
 
 assert pymc_polyagamma.__file__.startswith(sys.argv[1])
-assert not {"dask", "distributed", "bambi"} & set(sys.modules)
+assert not {"arviz", "bambi", "dask", "distributed", "matplotlib"} & (set(sys.modules) - before)
 rng = np.random.default_rng(0)
 X = rng.normal(size=(500, 2))
 y = X @ [1.0, -1.0] + rng.logistic(size=500) > 0
