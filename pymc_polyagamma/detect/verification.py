@@ -102,7 +102,7 @@ class Verifier:
             row_log_density(x, effects, values) for x in (*system.likelihoods, *system.gaussian)
         ]
         saturated = [
-            np.atleast_2d(abs(logits(x, effects, values)) > _LARGEST_LOGIT).any(axis=0)
+            np.atleast_2d(abs(logits(x, effects, values))).max(axis=0) > _LARGEST_LOGIT
             for x in system.likelihoods
         ]
         try:

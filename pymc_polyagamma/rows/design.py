@@ -41,7 +41,7 @@ class MixedDesign(Design):
     dense_part: Design
     entry_starts: Slots
     entry_row: Slots
-    entry_column: Slots
+    entry_cell: Slots
     entry_value: Vector
     entry_effect: Slots
     pair_starts: Slots
@@ -53,7 +53,7 @@ class MixedDesign(Design):
     def __init__(self, tiling: Tiling) -> None:
         super().__init__(tiling)
         self.dense_part = Design(tiling)
-        self.entry_starts, self.entry_row, self.entry_column, self.entry_value = tiling.entries
+        self.entry_starts, self.entry_row, self.entry_cell, self.entry_value = tiling.entries
         self.pair_starts, self.pair_row, self.pair_slot, self.pair_value = tiling.pairs
         self.entry_effect = tiling.entry_effects
         self.sparse_width = len(tiling.sparse_effects)
@@ -76,15 +76,28 @@ class MixedDesign(Design):
     def add_gram(self, tile: int, weights: Vector, gram: Vector) -> None:
         self.dense_part.add_gram(tile, weights, gram)
         columns = self.dense[tile]
-        width = len(columns)
+        width, last = len(columns), len(columns) - 1
         crossed = gram[width * (width + 1) // 2 :]
-        row, column, value = self.entry_row, self.entry_column, self.entry_value
-        for e in range(self.entry_starts[tile], self.entry_starts[tile + 1]):
-            i = row[e]
-            weight, target = value[e] * weights[i], crossed[column[e] * width :]
-            for j in range(width):
-                target[j] += weight * columns[j, i]
-        paired = crossed[self.sparse_width * width :]
+        row, cell, value = self.entry_row, self.entry_cell, self.entry_value
+        entries = range(self.entry_starts[tile], self.entry_starts[tile + 1])
+        # Four cells at a time, written out: a loop this short costs more than its work. The last
+        # cell of a sparse column is its own square.
+        for j in range(0, width + 1, 4):
+            x0, x1 = columns[min(j, last) :], columns[min(j + 1, last) :]
+            x2, x3 = columns[min(j + 2, last) :], columns[min(j + 3, last) :]
+            t0, t1, t2, t3 = crossed[j:], crossed[j + 1 :], crossed[j + 2 :], crossed[j + 3 :]
+            left = width - j
+            for e in entries:
+                i, c = row[e], cell[e]
+                weight = value[e] * weights[i]
+                t0[c] += weight * (x0[0, i] if left > 0 else value[e])
+                if left > 0:
+                    t1[c] += weight * (x1[0, i] if left > 1 else value[e])
+                if left > 1:
+                    t2[c] += weight * (x2[0, i] if left > 2 else value[e])
+                if left > 2:
+                    t3[c] += weight * (x3[0, i] if left > 3 else value[e])
+        paired = crossed[self.sparse_width * (width + 1) :]
         row, slot, value = self.pair_row, self.pair_slot, self.pair_value
         for e in range(self.pair_starts[tile], self.pair_starts[tile + 1]):
             paired[slot[e]] += value[e] * weights[row[e]]

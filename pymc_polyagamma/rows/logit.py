@@ -20,6 +20,7 @@ from pymc_polyagamma.rows.tiling import Tiling, tile
 
 # Single trials have a faster sampler, so a handful of repeats among them is not worth merging.
 _WORTH_MERGING = 0.8
+_COLUMNS_IN_CACHE = 20_000
 # A saturated row keeps a little curvature, so that a Newton step stays finite.
 _LEAST_CURVATURE = 1e-30
 
@@ -45,6 +46,8 @@ class LogitLayout:
     def __init__(self, rows: LogitRows, width: int, *, all_dense: bool = False) -> None:
         shift = rows.shift or Affine(np.zeros(len(rows.logit)))
         merge, self.single_trials = choose_merge([rows.logit, shift], rows.trials)
+        if (sparse := rows.logit.sparse) is not None and sparse.shape[1] > _COLUMNS_IN_CACHE:
+            merge = merge.grouped_by(sparse)
         shift = merge.select(Affine(rows.logit.offset + shift.offset, sparse=shift.sparse))
         self.counts = CountLayout([merge.add_up(rows.successes), merge.add_up(rows.trials), shift])
         self.fixed_counts = self.counts.is_fixed

@@ -21,11 +21,20 @@ class Merge:
 
     def add_up(self, counts: Affine) -> Affine:
         size, original = len(self.kept), len(self.target)
-        offset = np.bincount(self.target, counts.offset, size)
+        offset = np.bincount(self.target, counts.offset, size).astype(float)
         if counts.sparse is None:
             return Affine(offset)
         adder = csr_array((np.ones(original), (self.target, np.arange(original))), (size, original))
         return Affine(offset, sparse=adder @ counts.sparse)
+
+    def grouped_by(self, sparse: csr_array) -> "Merge":
+        """Put together the rows that share their rarest column, so that its sums stay in cache."""
+        width, rows = sparse.shape[1], sparse[self.kept].tocoo()
+        rarity = np.bincount(rows.col, minlength=width) * width + np.arange(width)
+        key = np.full(len(self.kept), rarity.max())
+        np.minimum.at(key, rows.row, rarity[rows.col])
+        order = np.argsort(key % width, kind="stable")
+        return Merge(self.kept[order], np.argsort(order)[self.target])
 
     def select(self, numbers: Affine) -> Affine:
         """Take the kept rows of something that has no dense part."""

@@ -56,8 +56,8 @@ class Entries(NamedTuple):
 class Tiling:
     """A design matrix in tiles, padded with zero rows.
 
-    Its Gram matrix is a vector in three runs: dense by dense as a packed triangle, sparse by dense
-    as a full matrix, and the sparse by sparse entries that some row produces.
+    Its Gram matrix is a vector in three runs: dense by dense as a packed triangle; each sparse
+    column by the dense ones and by itself; and the pairs of sparse columns that share some row.
     """
 
     dense: Tiles
@@ -76,7 +76,7 @@ class Tiling:
     @property
     def gram_cost(self) -> float:
         width = self.dense.shape[1]
-        sparse = len(self.entries.row) * (1 + 0.5 * width) + 1.2 * len(self.pairs.row)
+        sparse = len(self.entries.row) * (1.5 + 0.5 * width) + 1.2 * len(self.pairs.row)
         return 0.015 * self.dense.size * (width + 6) + sparse
 
 
@@ -111,23 +111,35 @@ def tile(design: Affine, kept: Indices, width: int, *, all_dense: bool = False) 
 
     row = np.repeat(np.arange(len(kept)), lengths)
     row_start = sparse.indptr[row]
-    one, other = expand_ranges(row_start, np.arange(len(row)) - row_start + 1)
-    keys, pair = np.unique(column[one] * width + column[other], return_inverse=True)
+    one, other = expand_ranges(row_start, np.arange(len(row)) - row_start)
+    rarer, commoner, pair = _distinct_pairs(column[one], column[other], np.bincount(column))
     lower = np.tril_indices(size)
+    partners = np.column_stack([np.tile(dense_effects, (len(sparse_effects), 1)), sparse_effects])
     pattern = [
         Pattern(dense_effects[lower[0]], dense_effects[lower[1]]),
-        Pattern(np.repeat(sparse_effects, size), np.tile(dense_effects, len(sparse_effects))),
-        Pattern(sparse_effects[keys // width], sparse_effects[keys % width]),
+        Pattern(np.repeat(sparse_effects, size + 1), partners.ravel()),
+        Pattern(sparse_effects[rarer], sparse_effects[commoner]),
     ]
     return Tiling(
         dense=_dense_tiles(design, kept, is_dense),
         dense_effects=dense_effects,
         sparse_effects=slots(sparse_effects),
-        entries=by_tile(row, column, sparse.data),
+        entries=by_tile(row, column * (size + 1), sparse.data),
         entry_effects=slots(sparse.indices),
         pairs=by_tile(row[one], pair, sparse.data[one] * sparse.data[other]),
         pattern=Pattern.join(pattern),
     )
+
+
+def _distinct_pairs(one: Indices, other: Indices, counts: Indices) -> tuple[np.ndarray, ...]:
+    """Return the distinct pairs of columns, and which each given pair is.
+
+    They are sorted by their rarer column, as large designs' rows are, so memory is read in order.
+    """
+    swap = counts[one] > counts[other]
+    rarer, commoner = np.where(swap, other, one), np.where(swap, one, other)
+    keys, pair = np.unique(rarer * len(counts) + commoner, return_inverse=True)
+    return *np.divmod(keys, len(counts)), pair
 
 
 def _choose_dense(design: Affine, width: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The Gaussian rows of a system: the coefficients' priors, and any Normal likelihoods."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -41,7 +42,7 @@ def _compress(rows: GaussianRows) -> GaussianRows:
     if np.ptp(rows.weight_value) or np.any(rows.weight < 0):
         return rows
     stacked = np.column_stack([*(matrix for _, matrix in residual.dense), residual.offset])
-    factor = np.linalg.qr(np.sqrt(rows.weight)[:, None] * stacked, mode="r")
+    factor: Any = np.linalg.qr(np.sqrt(rows.weight)[:, None] * stacked, mode="r")
     columns = np.concatenate([columns for columns, _ in residual.dense])
     compressed = Affine(factor[:, -1], ((columns, factor[:, :-1]),))
     return GaussianRows(rows.name, compressed, np.ones(width + 1), rows.weight_value[: width + 1])

@@ -4,7 +4,7 @@ from scipy import sparse
 
 from pymc_polyagamma.density import row_log_density
 from pymc_polyagamma.record import Affine, SoftmaxRows
-from pymc_polyagamma.rows import merging, softmax
+from pymc_polyagamma.rows import logit, merging, softmax
 from pymc_polyagamma.rows.base import GRADIENT, VALUE
 from pymc_polyagamma.transition.layout import lay_out_rows
 from tests.core.records import binomial, dense, indicators
@@ -31,7 +31,9 @@ def likelihoods(rng, rows=1500):
 
 
 @pytest.mark.parametrize("names", [["binomial"], ["softmax"], ["softmax", "binomial"]])
-def test_value_gradient_and_curvature_match_the_plain_density(names):
+@pytest.mark.parametrize("columns_in_cache", [0, WIDTH])
+def test_value_gradient_and_curvature_match_the_plain_density(names, columns_in_cache, monkeypatch):
+    monkeypatch.setattr(logit, "_COLUMNS_IN_CACHE", columns_in_cache)
     rng = np.random.default_rng(0)
     parts = [part for name in names for part in likelihoods(rng)[name]]
     layout, effects = lay_out_rows(parts, WIDTH), rng.normal(size=WIDTH)
