@@ -7,14 +7,16 @@ much faster.
 
 import contextlib
 import functools
+import gc
 import hashlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.typing.templates import builtin_registry
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -27,25 +29,54 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "nogil": True, "fastmath": {"
 def kernel(function: F) -> F:
     """Compile a function that Python calls, on first use, and keep the code on disk."""
     dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True)(function)
-    # With nowhere to write, numba finds no cache locator, and each process compiles for itself.
-    with contextlib.suppress(RuntimeError, OSError):
+    # With nowhere to write, or if numba's internals change, each process compiles for itself.
+    with contextlib.suppress(RuntimeError, OSError, AttributeError):
         dispatcher._cache = _ImportAwareCache(function)
     return dispatcher
 
 
 def routine(function: F) -> F:
     """Make a function available to compiled code. From Python it stays plain Python."""
-    return register_jitable(**_OPTIONS)(function)
+    return _register(function, _OPTIONS)
 
 
 def inlined(function: F) -> F:
     """Make a `routine` that is always inlined, so that a loop around it can use vectors."""
-    return register_jitable(**_OPTIONS, forceinline=True)(function)
+    return _register(function, _OPTIONS | {"forceinline": True})
 
 
 def reduction(function: F) -> F:
     """Make a `routine` whose sums may be reordered, which vector instructions need."""
-    return register_jitable(**_OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}})(function)
+    return _register(function, _OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}})
+
+
+def _register(function: F, options: dict[str, Any]) -> F:
+    register_jitable(**options)(function)
+    # Numba would compile it again for each kind of caller, although our options fix the result.
+    with contextlib.suppress(AttributeError):
+        (template,) = builtin_registry.globals[-1][1].templates
+        find, found = template._get_impl, {}
+
+        def find_once(self: Any, arguments: Any, keywords: Any) -> Any:
+            key = (self.context, arguments, tuple(keywords.items()))
+            if key not in found:
+                found[key] = find(self, arguments, keywords)
+            return found[key]
+
+        template._get_impl = find_once
+    return function
+
+
+@contextlib.contextmanager
+def no_garbage_collection() -> Iterator[None]:
+    """Pause the collector, which takes a tenth of the compiler's time and frees little."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class _ImportAwareCache(FunctionCache):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_polyagamma.arrays import Indices, Vector, Words
+from pymc_polyagamma.compiled.jit import no_garbage_collection
 from pymc_polyagamma.record import Problem
 from pymc_polyagamma.rows.base import RowLayout
 from pymc_polyagamma.transition.chain import Chain, Snapshot
@@ -33,6 +34,7 @@ class Sampler:
 
     stat_names = STAT_NAMES
 
+    @no_garbage_collection()
     def __init__(
         self,
         problem: Problem,
