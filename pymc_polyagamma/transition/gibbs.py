@@ -11,6 +11,7 @@ from pymc_polyagamma.transition.move import Move, Noise
 # The correlation of β's new draw with its old one, given ω (Adler, 1981). ω pulls the chain back
 # by about as much on balanced data; a stronger reflection would slow the tails.
 OVER_RELAXATION = -0.6
+_MOST_FAILURES = 50  # In a row. More than a brief visit to an extreme scale.
 
 
 class Augment(Move):
@@ -55,6 +56,7 @@ class Redraw(Move):
     block: Conditional
     memory_of_old: float
     is_first: bool
+    failures: int
     target: Vector
 
     def __init__(self, block: Conditional, over_relax: bool, is_first: bool, cost: float) -> None:
@@ -70,11 +72,15 @@ class Redraw(Move):
         block, target, memory = self.block, self.target, self.memory_of_old
         if not self.is_first:
             block.density.push()
-        if not math.isfinite(block.locate()):
+        self.failures = 0 if math.isfinite(block.locate()) else self.failures + 1
+        if self.failures > _MOST_FAILURES:
             raise FloatingPointError(
-                "The coefficients' precision is not positive definite in floating point. Centre "
-                "and scale the covariates, and give the coefficients and scales tighter priors."
+                "The coefficients' precision is not positive definite in floating point, or a "
+                "count plus its dispersion is over 1e12. Centre and scale the covariates, and give "
+                "the coefficients and scales tighter priors."
             )
+        if self.failures:  # Rounding broke the factor at this θ and ω. To stay put is also valid.
+            return
         noise.fill_normal(target)
         spread, position = math.sqrt(1 - memory * memory), block.position
         for k in range(len(target)):

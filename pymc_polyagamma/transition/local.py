@@ -120,11 +120,8 @@ class LocalMove(Move):
 
     @method
     def _rescale(self) -> None:
-        old, new, coefficients = (
-            self.values.saved_numbers,
-            self.values.numbers,
-            self.density.coefficients,
-        )
+        old, new = self.values.saved_numbers, self.values.numbers
+        coefficients = self.density.coefficients
         for k in range(len(self.coefficient)):
             value = self.scaled_by[k]
             ratio = old[value] / new[value]

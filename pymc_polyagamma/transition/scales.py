@@ -124,10 +124,8 @@ class ScaleMove(Move):
         options: tuple[int, ...],
     ) -> None:
         self.block, self.values, self.is_marginal = block, values, is_marginal
-        self.proposal, self.held = (
-            Proposal(values.state, positions),
-            aligned_zeros(len(block.members)),
-        )
+        self.proposal = Proposal(values.state, positions)
+        self.held = aligned_zeros(len(block.members))
         self.start_cost, self.proposal_cost = costs
         self.options, self.repeats = options, next(count for count in options if count)
 
@@ -172,18 +170,16 @@ class ScaleMove(Move):
     @method
     def _carry(self) -> float:
         """Score the proposed θ. Given ω the block need not be moved for that, unless it is far."""
-        block = self.block
+        block, held = self.block, self.held
+        far = _FAR + 4 * dot(held, held, len(held))
         for _ in range(_MOST_REFINEMENTS):
             block.density.push()
             level = block.locate()
             if math.isnan(level):
                 break
-            size = len(self.held)
-            is_near = dot(block.position, block.position, size) < _FAR + 4 * dot(
-                self.held, self.held, size
-            )
+            is_near = dot(block.position, block.position, len(held)) < far
             if self.is_marginal or not is_near:
-                block.move_to(self.held)
+                block.move_to(held)
             if is_near:
                 return self._score(level)
         return math.nan

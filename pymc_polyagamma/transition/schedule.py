@@ -28,6 +28,10 @@ _MOST_LOCAL_REPEATS = 6
 _PROPOSAL_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12)
 
 
+def _draw_cost(block: Block) -> float:
+    return 2 * block.solve_cost + 4 * len(block.members)
+
+
 class Schedule:
     """Builds the moves of one workspace. `scales` has the positions that go with each block."""
 
@@ -50,8 +54,7 @@ class Schedule:
         return self.own_cost + block.solve_cost + self.quadratic_cost
 
     def _given_omega(self) -> list[Move]:
-        layout, density = self.layout, self.workspace.density
-        likelihood = self.given_omega
+        layout, density, likelihood = self.layout, self.workspace.density, self.given_omega
         moves: list[Move] = []
         for phase, blocks in layout.phases:
             cost = _CALL_COST + layout.link_cost + layout.rows.augment_cost
@@ -62,12 +65,7 @@ class Schedule:
                 if has_scales:
                     moves.append(self._collapsed_move(conditional, block, self.scales[number]))
                 is_first = isinstance(moves[-1], Augment)
-                cost = (
-                    self.own_cost
-                    + block.factor_cost
-                    + 2 * block.solve_cost
-                    + 4 * len(block.members)
-                )
+                cost = self.own_cost + block.factor_cost + _draw_cost(block)
                 moves.append(Redraw(conditional, bool(self.boost), is_first, cost))
         return moves
 
@@ -80,11 +78,8 @@ class Schedule:
         return ScaleMove(conditional, self._live(), scales, False, (locating, each), options)
 
     def _local(self, scales: LocalLayout) -> Move:
-        each = (
-            2 * self.own_cost
-            + self.values_cost
-            + 2 * self.quadratic_cost * (not scales.holds_effects)
-        )
+        each = 2 * self.own_cost + self.values_cost
+        each += 0 if scales.holds_effects else 2 * self.quadratic_cost
         others = self.layout.rows.augment_cost + self.layout.reference_blocks[0].factor_cost
         repeats = int(np.clip(others / each, 2, _MOST_LOCAL_REPEATS))
         arguments = (self.workspace.density, self._live(), scales, repeats, each)
@@ -99,7 +94,7 @@ class Schedule:
         for conditional, block, scales in parts:
             locating = self._locate_cost(block)
             if self.boost:
-                step = self.exact_cost + 2 * block.solve_cost + 4 * len(block.members)
+                step = self.exact_cost + _draw_cost(block)
                 costs = (locating + has_theta * block.factor_cost, step)
                 may_lengthen = len(layout.reference_blocks) == 1 and not has_theta
                 moves.append(Boost(conditional, costs, self.boost == "auto", may_lengthen))

@@ -127,6 +127,15 @@ def test_the_mode_is_found_on_separated_and_unscaled_data():
     assert gradient @ np.linalg.solve(precision, gradient) < 1e-10
 
 
+def test_a_factor_that_keeps_failing_is_an_error_with_advice():
+    chain = tune(start_chain(simulated(), boost=False)[1])
+    chain.workspaces[0].layout.reference_blocks[0].assemblies[0].factor[:] *= -1
+    before = chain.state.copy()
+    np.testing.assert_array_equal(run(chain, 3)[-1], before)
+    with pytest.raises(FloatingPointError, match="tighter priors"):
+        run(chain, 100)
+
+
 def test_an_unknown_boost_is_refused():
     with pytest.raises(ValueError, match="boost"):
         Sampler(simulated(), boost="yes")
