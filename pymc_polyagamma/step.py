@@ -121,8 +121,9 @@ class PolyaGammaGibbs(BlockedStep):
 
     def step(self, point: PointType) -> tuple[PointType, list[dict[str, Any]]]:
         """Make one transition from `point`, and return the new point and its statistics."""
-        if self._walk is None:
-            self._walk = _Walk(self._current_plan(), point, self.rng, self._draws)
+        plan = self._current_plan()  # A caller's own loop may set new data between two steps.
+        if self._walk is None or self._walk.plan is not plan:
+            self._walk = _Walk(plan, point, self.rng, self._draws)
         else:
             self._walk.move_to(point)
         return self._walk.advance(point, self.tune)
@@ -172,6 +173,7 @@ class _Walk:
     def __init__(
         self, plan: _Plan, point: PointType, rng: np.random.Generator, draws: int | None
     ) -> None:
+        self.plan = plan
         problem, sampler = plan.problem, plan.sampler
         start = start_at(problem, point, plan.at_default(point), rng)
         self._blas = one_blas_thread(sampler.uses_blas)

@@ -18,7 +18,7 @@ from pymc_polyagamma.detect.plan import Block
 from pymc_polyagamma.detect.readings import Reading
 from pymc_polyagamma.detect.separability import predictors
 from pymc_polyagamma.errors import NotConjugateError
-from pymc_polyagamma.record import Affine, System
+from pymc_polyagamma.record import Affine, LogitRows, SoftmaxRows, System
 
 Point = dict[Variable, np.ndarray]
 
@@ -92,7 +92,7 @@ class Verifier:
         }
 
     def _evaluate(self, point: Point) -> tuple[list[Vector], list[Vector], list[np.ndarray]] | None:
-        """Return our terms, PyMC's, and which rows are saturated; or None at an invalid point."""
+        """Return our terms, PyMC's, and which rows to skip; or None at an invalid point."""
         system, state = self._system, self._layout.state(point)
         values = system.values_at(state)
         if not np.isfinite(values).all():
@@ -101,17 +101,14 @@ class Verifier:
         ours = [
             row_log_density(x, effects, values) for x in (*system.likelihoods, *system.gaussian)
         ]
-        saturated = [
-            np.atleast_2d(abs(logits(x, effects, values))).max(axis=0) > _LARGEST_LOGIT
-            for x in system.likelihoods
-        ]
+        skipped = [_cannot_be_compared(x, effects, values) for x in system.likelihoods]
         try:
             theirs = [np.ravel(term) for term in evaluate(self._terms, point)]
         except (ArithmeticError, AssertionError, NotImplementedError, ValueError):
             return None
-        if not all(np.isfinite(term).all() for term in theirs[len(saturated) :]):
+        if not all(np.isfinite(term).all() for term in theirs[len(skipped) :]):
             return None
-        return [*ours, log_terms(system, values)], theirs, saturated
+        return [*ours, log_terms(system, values)], theirs, skipped
 
     def _compare(self, base: tuple, moved: tuple | None, moves_scales: bool) -> None:
         if moved is None:
@@ -148,6 +145,16 @@ class Verifier:
             f"The density that was read for {names} is not PyMC's: {detail}. "
             "Use NUTS for this model, and please report it as a bug of pymc-polyagamma."
         )
+
+
+def _cannot_be_compared(
+    rows: LogitRows | SoftmaxRows, effects: Vector, values: Vector
+) -> np.ndarray:
+    """Mark the saturated rows, and those whose unknown trials start below their successes."""
+    saturated = np.any(np.atleast_2d(abs(logits(rows, effects, values)) > _LARGEST_LOGIT), axis=0)
+    if isinstance(rows, SoftmaxRows):
+        return saturated
+    return saturated | (rows.successes(values) > rows.trials(values))
 
 
 def _change(

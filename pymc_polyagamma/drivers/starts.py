@@ -10,7 +10,7 @@ from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_fns_pe
 from pymc_polyagamma.arrays import Vector
 from pymc_polyagamma.detect import Detection
 from pymc_polyagamma.drivers.chains import Start
-from pymc_polyagamma.record import Problem
+from pymc_polyagamma.record import LogitRows, Problem
 
 Point = Mapping[str, np.ndarray]
 Initvals = dict[Any, Any] | Sequence[dict[Any, Any] | None] | None
@@ -42,7 +42,25 @@ def start_at(
     jitter = np.zeros(problem.size, bool)
     for variable in problem.variables:
         jitter[variable.span] = variable.updated and variable.name in defaults
-    return Start(state_at(problem, point), jitter, rng)
+    state = state_at(problem, point)
+    _require_possible_counts(problem, state)
+    return Start(state, jitter, rng)
+
+
+def _require_possible_counts(problem: Problem, state: Vector) -> None:
+    """Refuse latent counts that contradict the data: their own step might never leave them."""
+    for system in problem.systems:
+        for rows in system.likelihoods:
+            if not isinstance(rows, LogitRows) or rows.trials.is_constant:
+                continue
+            values = system.values_at(state)
+            successes, trials = rows.successes(values), rows.trials(values)
+            if (is_bad := successes > trials).any():
+                row = np.argmax(is_bad)
+                raise ValueError(
+                    f"At the start, row {row} of {rows.name!r} has {successes[row]:g} successes in "
+                    f"{trials[row]:g} trials. Give `initvals` under which the data are possible."
+                )
 
 
 def without_initval(model: pm.Model, overrides: dict[Any, Any] | None = None) -> set[str]:

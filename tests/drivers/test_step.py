@@ -197,3 +197,24 @@ def test_pymc_tunes_for_as_long_as_the_step_asks():
 def test_a_variable_that_does_not_qualify_is_refused():
     with models.with_a_poisson() as model, pytest.raises(NotConjugateError, match="rate"):
         PolyaGammaGibbs([model["rate"]])
+
+
+def test_new_data_between_two_steps_is_used():
+    model = models.labelled()
+    step = PolyaGammaGibbs(model=model, rng=1)
+    point, _ = step.step(model.initial_point())
+    set_reversed_data(model)
+    for _ in range(10):
+        point, _ = step.step(point)
+    assert point["beta"][1] < -1
+
+
+def test_unknown_trials_must_start_at_or_above_the_outcomes():
+    with pm.Model():
+        n = pm.Poisson("n", 3, shape=2)
+        pm.Binomial("y", n=n, logit_p=pm.Normal("b"), observed=[1, 30])
+        step = PolyaGammaGibbs(rng=1)
+    with pytest.raises(ValueError, match=r"row 1 of 'y' has 30 successes in 3 trials.*initvals"):
+        step.step({"n": np.array([3, 3]), "b": np.array(0.0)})
+    point, _ = step.step({"n": np.array([3, 30]), "b": np.array(0.0)})
+    assert point["b"] > 0
