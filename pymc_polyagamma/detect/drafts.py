@@ -1,5 +1,6 @@
 """Rows of a system while they are still forms, and the checks on the data in them."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from pymc_polyagamma.detect.outcomes import Outcome
 from pymc_polyagamma.detect.traversal import inputs_of
 from pymc_polyagamma.detect.values import ONE, Scaled, distinct
 from pymc_polyagamma.errors import NotConjugateError
+from pymc_polyagamma.variates.general import MAX_SHAPE
 
 # Above this α, Stirling's series for log Γ(y + α) − log Γ(α) is the more accurate: its first
 # omitted term, 1/(360α³), is then below the rounding error of log Γ(α).
@@ -50,7 +52,7 @@ def draft_likelihood(factor: Factor, outcome: Outcome, linear: Linearizer) -> Li
     values, dependence = linear.values, linear.dependence
     logit = linear.form(outcome.logit)
     successes, trials = values.scaled(outcome.successes), values.scaled(outcome.trials)
-    shape = _rows_shape(factor, linear, logit.shape, successes.shape, trials.shape)
+    shape = rows_shape(factor, linear, successes.shape, logit.shape, trials.shape)
     logits = [linear.effects.broadcast(logit, shape)]
     successes, trials = successes.flat(shape), trials.flat(shape)
     is_known = (successes.value == ONE) & (trials.value == ONE)
@@ -59,11 +61,13 @@ def draft_likelihood(factor: Factor, outcome: Outcome, linear: Linearizer) -> Li
     if is_bad.any():
         seen = np.broadcast_to(dependence.number(factor.point), shape).reshape(-1)
         raise _impossible(factor, _SUPPORT[outcome.family], seen, is_bad)
+    _require_drawable(factor, trials)
     if outcome.log_dispersion is None:
         return LikelihoodDraft(factor.name, shape, logits, [[successes]], [trials])
     dispersion = values.scaled(outcome.dispersion).flat(shape)
     if not (dispersion.scale[dispersion.value == ONE] > 0).all():
         raise NotConjugateError(f"The dispersion of {factor.description} must be positive.")
+    _require_drawable(factor, trials, dispersion)
     shift = values.scaled(-outcome.log_dispersion).flat(shape)
     return LikelihoodDraft(factor.name, shape, logits, [[successes]], [trials, dispersion], [shift])
 
@@ -88,19 +92,23 @@ def dispersion_terms(draft: LikelihoodDraft, linear: Linearizer) -> list[Variabl
 def _draft_softmax(factor: Factor, outcome: Outcome, linear: Linearizer) -> LikelihoodDraft:
     logits, observed = linear.form(outcome.logit), linear.values.scaled(outcome.successes)
     classes = logits.shape[-1]
+    if classes < 2:
+        raise NotConjugateError(
+            f"The logits of {factor.description} have shape {logits.shape}, but a softmax needs "
+            "two or more classes on the last axis. Add a column of zeros for a reference class."
+        )
     if outcome.family == "categorical":
-        shape = _rows_shape(factor, linear, logits.shape[:-1], observed.shape)
+        shape = rows_shape(factor, linear, observed.shape, logits.shape[:-1])
         counts = _one_hot(factor, observed.flat(shape), classes, linear)
     else:
         trials = linear.dependence.number(outcome.trials)
-        shape = _rows_shape(
-            factor, linear, logits.shape[:-1], observed.shape[:-1], np.shape(trials)
-        )
+        shape = rows_shape(factor, linear, observed.shape[:-1], logits.shape[:-1], np.shape(trials))
         table = observed.flat((*shape, classes)).map(lambda array: array.reshape(-1, classes))
         totals = table.scale.sum(axis=1)
         is_bad = (totals != np.broadcast_to(trials, shape).reshape(-1)) | (table.scale < 0).any(1)
         if table.is_constant and is_bad.any():
             raise _impossible(factor, "counts of 0 or more whose total is n", totals, is_bad)
+        _require_drawable(factor, Scaled.constant(np.broadcast_to(trials, shape).reshape(-1)))
         counts = [Scaled(table.scale[:, k], table.value[:, k]) for k in range(classes)]
     forms = _classes(logits, shape, linear.effects)
     return LikelihoodDraft(factor.name, shape, forms, [[count] for count in counts])
@@ -120,11 +128,30 @@ def _one_hot(factor: Factor, labels: Scaled, classes: int, linear: Linearizer) -
     return [Scaled.constant(labels.scale == k) for k in range(classes)]
 
 
-def _rows_shape(factor: Factor, linear: Linearizer, *shapes: Shape) -> Shape:
+def rows_shape(factor: Factor, linear: Linearizer, data: Shape, *shapes: Shape) -> Shape:
+    """Broadcast the shapes of a factor's data and parameters; the latter must add no rows."""
     size = inputs_of(factor.distribution)[1]  # After the random generator.
-    if hasattr(size.type, "dtype"):
-        shapes += (tuple(map(int, linear.dependence.number(size))),)
-    return np.broadcast_shapes(*shapes)
+    if not hasattr(size.type, "dtype"):
+        return np.broadcast_shapes(data, *shapes)
+    own = tuple(map(int, linear.dependence.number(size)))
+    shape = np.broadcast_shapes(own, data, *shapes)
+    if math.prod(shape) != math.prod(np.broadcast_shapes(own, data)):
+        raise NotConjugateError(
+            f"The parameters of {factor.description} broadcast its shape, {own}, to {shape}, so "
+            "each outcome would count many times. Give the outcomes and the predictor the same "
+            "shape; a column of outcomes needs `.ravel()`."
+        )
+    return shape
+
+
+def _require_drawable(factor: Factor, *parts: Scaled) -> None:
+    """Refuse rows whose known parts add up to a larger shape than the variates serve."""
+    shapes = np.sum([np.where(x.value == ONE, x.scale, 0) for x in parts], axis=0, dtype=float)
+    if (is_bad := shapes > MAX_SHAPE).any():
+        raise NotConjugateError(
+            f"Row {np.argmax(is_bad)} of {factor.description} has {shapes[is_bad][0]:g} trials, or "
+            f"count and dispersion together, but at most {MAX_SHAPE:g} can be sampled. Use NUTS."
+        )
 
 
 def _impossible(factor: Factor, support: str, seen: np.ndarray, is_bad: np.ndarray) -> Exception:

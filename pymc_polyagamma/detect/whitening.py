@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 import scipy.linalg
 from pytensor.graph.basic import Variable
 
+from pymc_polyagamma.detect.drafts import rows_shape
 from pymc_polyagamma.detect.evaluate import evaluate
 from pymc_polyagamma.detect.factors import Factor
 from pymc_polyagamma.detect.forms import Form, end_to_end
@@ -32,6 +33,9 @@ class GaussianDraft:
 
 def draft_gaussian(factor: Factor, part: Residuals, linear: Linearizer) -> GaussianDraft:
     residual, spread = linear.form(part.residual), linear.values.scaled(part.spread)
+    if factor.kind == "Normal" and factor.value is None:
+        data = linear.dependence.shape(factor.point)
+        rows_shape(factor, linear, data, residual.shape, spread.shape)
     if part.kind == "weight":
         log_terms = [] if part.log_term is None else [part.log_term]
         if not all(np.isfinite(linear.dependence.number(x)).all() for x in log_terms):

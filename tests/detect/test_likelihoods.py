@@ -267,6 +267,9 @@ def test_missing_outcomes_that_are_read_are_conditioned_on(write):
         (lambda e: pm.NegativeBinomial("y", mu=exp(e), alpha=-2, observed=y), "must be positive"),
         (lambda e: pm.Categorical("y", logit_p=e[:3], observed=labels + 1), "from 0 to 2"),
         (lambda e: pm.Multinomial("y", 3, pm.math.softmax(e[:3]), observed=TABLE), "total is n"),
+        (lambda e: pm.Categorical("y", logit_p=e[:, None], observed=0 * y), "two or more classes"),
+        (lambda e: pm.Binomial("y", n=10**13, logit_p=e, observed=y), "at most 1e.12"),
+        (lambda e: pm.NegativeBinomial("y", mu=exp(e), alpha=1e13, observed=y), "at most 1e.12"),
     ],
 )
 def test_impossible_outcomes_are_refused(write, message):
@@ -290,3 +293,19 @@ def test_a_covariate_that_is_not_finite_is_refused_with_its_first_row(predictor,
     design[[7, 9], 1] = bad
     with pytest.raises(NotConjugateError, match="Row 7 of the predictor of 'y'"):
         detect(build(lambda: bernoulli(predictor(design, normal()))))
+
+
+@pytest.mark.parametrize("container", [lambda name, values: values, pm.Data])
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda e, column: pm.Bernoulli("y", logit_p=e, observed=column),
+        lambda e, column: pm.Categorical("y", logit_p=pt.stack([0 * x, e], 1), observed=column),
+        lambda e, column: (bernoulli(e, "z"), pm.Normal("y", e, observed=column)),
+    ],
+    ids=["bernoulli", "categorical", "normal"],
+)
+def test_a_column_of_outcomes_is_not_broadcast_against_the_predictor(write, container):
+    model = build(lambda: write(container("X", X) @ normal(), container("column", y[:, None])))
+    with pytest.raises(NotConjugateError, match=rf"'y'.*\({N}, 1\), to \({N}, {N}\)"):
+        detect(model)
