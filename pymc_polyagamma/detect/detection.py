@@ -16,7 +16,7 @@ from pymc_polyagamma.detect.layout import Layout
 from pymc_polyagamma.detect.local import choose_local_scales
 from pymc_polyagamma.detect.obstacles import ExcludedError, Obstacle
 from pymc_polyagamma.detect.outcomes import Outcome
-from pymc_polyagamma.detect.plan import Plan, Planner
+from pymc_polyagamma.detect.plan import UNREACHED, Plan, Planner
 from pymc_polyagamma.detect.priors import is_gaussian
 from pymc_polyagamma.detect.readings import read
 from pymc_polyagamma.detect.traversal import inputs_of
@@ -105,6 +105,8 @@ def examine(model: pm.Model, vars: Any, update_scales: bool) -> Detection | Refu
         plan = Planner(graph, readings, excluded).plan(update_scales)
         refused = [value for value in plan.left if named is None or value in named]
         if not plan.blocks or (named and refused):
+            if named:
+                plan.left |= _parted_scales(refused, Planner(graph, readings, {}), plan, graph)
             return _refusal(plan, refused, bool(named), graph)
         try:
             return _build(plan, graph)
@@ -123,6 +125,23 @@ def _named_values(variables: Any, model: pm.Model) -> list[Variable]:
                 "Pass the variables themselves, from the model that is being sampled."
             )
     return [values[variable] for variable in variables]
+
+
+def _parted_scales(
+    refused: Sequence[Variable], unrestricted: Planner, plan: Plan, graph: ModelGraph
+) -> dict[Variable, Obstacle]:
+    """Explain the scales that were named without any of the coefficients that they shape."""
+    stranded = [x for x in refused if plan.left[x] is UNREACHED]
+    found: dict[Variable, Obstacle] = {}
+    for block in unrestricted.plan(update_scales=True).blocks:
+        unnamed = [graph.name(x) for x in block.coefficients if plan.left.get(x) is _NOT_NAMED]
+        obstacle = Obstacle(
+            "is a scale, which moves only with the coefficients that it shapes, and "
+            f"{', '.join(map(repr, unnamed[:_MOST_LISTED]))} went to another step",
+            "Give the scale to another step too, or give both to this one.",
+        )
+        found |= {x: obstacle for x in stranded if x in block.scales and unnamed}
+    return found
 
 
 def _refusal(plan: Plan, refused: Sequence[Variable], named: bool, graph: ModelGraph) -> Refusal:

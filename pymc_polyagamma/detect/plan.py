@@ -13,7 +13,7 @@ from pymc_polyagamma.detect.readings import Reading
 from pymc_polyagamma.detect.traversal import has_named_dims
 
 _DISCRETE = Obstacle("is discrete", "The step that PyMC assigns will update it.")
-_UNREACHED = Obstacle(
+UNREACHED = Obstacle(
     "reaches no Bernoulli, Binomial, NegativeBinomial, Geometric, Categorical or Multinomial "
     "likelihood that has coefficients of ours"
 )
@@ -83,7 +83,7 @@ class Planner:
         if not _is_continuous(value):
             return self._excluded.get(value, _DISCRETE)
         prior = self._priors[value]
-        obstacle = self._obstacles.get(value, _UNREACHED)
+        obstacle = self._obstacles.get(value, UNREACHED)
         is_in_predictor = any(x.outcome is not None for x in self._uses[value])
         if (
             is_in_predictor
@@ -93,7 +93,7 @@ class Planner:
             return obstacle
         # It could never have been a coefficient, so its prior is beside the point.
         unread = (x for x in self._uses[value] if x.outcome is None and x.residuals is None)
-        return next((x.obstacles[value] for x in unread if x is not prior), _UNREACHED)
+        return next((x.obstacles[value] for x in unread if x is not prior), UNREACHED)
 
     def _partition(self) -> list[list[Variable]]:
         """Spread from the likelihoods to the Gaussian variables, keeping rivals apart."""

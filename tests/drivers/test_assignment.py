@@ -78,3 +78,11 @@ def test_bambi(usage):
         model, idata, contrast={"x": [-1.0, 1.0]}, conditional={"g": ["g0"]}
     )
     assert getattr(effect, "summary", effect)["estimate"].item() > 0.2
+
+
+def test_a_scale_whose_coefficients_have_the_users_step_is_refused_with_the_way_out():
+    with auto_assign(), pm.Model():
+        u = pm.Normal("u", 0, pm.HalfNormal("sigma"), shape=2)
+        pm.Bernoulli("y", logit_p=u + pm.Normal("a"), observed=[0, 1])
+        with pytest.raises(ValueError, match=r"'sigma' is a scale.*'u' went to another step"):
+            pm.sample(step=pm.Slice([u], compile_kwargs={"mode": "FAST_COMPILE"}), **models.QUIET)
