@@ -87,14 +87,13 @@ def _checker(expected: Any) -> Callable[[Any], None]:
     is_array = hasattr(expected, "ndim")
     wanted = np.dtype(expected.dtype.name) if is_array else getattr(expected, "cls", object)
 
+    def fits(value: Any) -> bool:
+        if not is_array:
+            return isinstance(value, wanted)
+        return value.dtype == wanted and value.ndim == expected.ndim and value.flags.c_contiguous
+
     def check(value: Any) -> None:
-        if is_array:
-            fits = (
-                value.dtype == wanted and value.ndim == expected.ndim and value.flags.c_contiguous
-            )
-        else:
-            fits = isinstance(value, wanted)
-        if not fits:
+        if not fits(value):
             raise TypeError(f"expected {expected}, not {value!r}")
 
     return check

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_polyagamma.arrays import Indices, Vector, aligned_zeros
+from pymc_polyagamma.arrays import Indices, Slots, Vector, aligned_zeros, slots
 from pymc_polyagamma.compiled.loops import clear
 from pymc_polyagamma.compiled.struct import method
 from pymc_polyagamma.gaussian.assembly import Assembly, LongAssembly, LongTerms, TermAssembly
@@ -21,6 +21,7 @@ _SOLVERS_AT_ONCE = 8  # Up to four for each of two chains.
 _BYTES_PER_TERM = 120  # While the list is being built.
 # Added to the diagonal, in proportion, so that a singular matrix can still be examined.
 _RIDGES = (1e-14, 1e-12, 1e-9)
+_LEAST_PIVOT = 1e-13  # As a share of its diagonal entry: about two digits are left.
 
 
 class CholeskyBlock:
@@ -43,6 +44,8 @@ class CholeskyBlock:
             8 * _SOLVERS_AT_ONCE * self.storage.size + _BYTES_PER_TERM * terms,
             f"The precision matrix of {len(members):,} coefficients",
         )
+        nodes = np.arange(len(members))
+        self.diagonal_slots = slots(self.storage.slot(nodes, nodes))
         self.assemblies: list[Assembly] = []
         self.long_terms: list[LongTerms] = []
         for part in couplings:
@@ -69,11 +72,10 @@ class CholeskyBlock:
     def weakest_direction(self, gram: Vector, values: Vector) -> tuple[float, np.ndarray]:
         """Estimate the least eigenvalue of Q scaled to a unit diagonal, and its eigenvector."""
         solver, nodes = self.solver(), np.arange(len(self.members))
-        diagonal_slots = self.storage.slot(nodes, nodes)
         for ridge in _RIDGES:
             solver.assemble(gram, values)
-            diagonal = solver.numbers[diagonal_slots]
-            solver.numbers[diagonal_slots] *= 1 + ridge
+            diagonal = solver.numbers[self.diagonal_slots]
+            solver.numbers[self.diagonal_slots] *= 1 + ridge
             if np.isfinite(solver.factor.decompose()):
                 break
         else:
@@ -95,14 +97,16 @@ class CholeskySolver(Solver):
     numbers: Vector
     assemblies: tuple[Assembly, ...]
     factor: Factor
+    head: int
+    diagonal_slots: Slots
+    diagonal: Vector
 
     def __init__(self, block: CholeskyBlock) -> None:
         self.numbers = aligned_zeros(block.storage.size)
-        self.factor = block.storage.factor(self.numbers)
-        self.assemblies = (
-            *block.assemblies,
-            *(self._long_parts(block) if block.long_terms else ()),
-        )
+        self.factor, self.head = block.storage.factor(self.numbers), block.storage.head
+        self.diagonal_slots, self.diagonal = block.diagonal_slots, np.zeros(len(block.members))
+        long_parts = self._long_parts(block) if block.long_terms else []
+        self.assemblies = (*block.assemblies, *long_parts)
 
     def _long_parts(self, block: CholeskyBlock) -> list[Assembly]:
         """A dense matrix takes the long effects in; a sparse one gets a low-rank correction."""
@@ -110,10 +114,8 @@ class CholeskySolver(Solver):
         vectors = aligned_zeros(3 if is_sparse else 2, sum(counts), len(block.members))
         if is_sparse:
             pinned = np.concatenate([terms.first_place for terms in block.long_terms])
-            stacked, slot = (
-                vectors.reshape(-1, len(block.members)),
-                block.storage.slot(pinned, pinned),
-            )
+            stacked = vectors.reshape(-1, len(block.members))
+            slot = block.diagonal_slots[pinned]
             self.factor = LowRankFactor(self.factor, self.numbers, stacked, pinned, slot)
         shares = np.split(vectors, np.cumsum(counts)[:-1], axis=1)
         return [
@@ -129,8 +131,16 @@ class CholeskySolver(Solver):
 
     @method
     def factorise(self, gram: Vector, values: Vector, version: int) -> float:
+        numbers, slot, diagonal = self.numbers, self.diagonal_slots, self.diagonal
         self.assemble(gram, values)
-        return self.factor.decompose()
+        for j in range(len(slot)):
+            diagonal[j] = numbers[slot[j]]
+        result, head, lost = self.factor.decompose(), self.head, False
+        for j in range(len(slot)):
+            pivot = numbers[slot[j]]  # The head holds a pivot, and the tail its square root.
+            lost |= (pivot if j < head else pivot * pivot) < _LEAST_PIVOT * diagonal[j]
+        self.lost_digits = lost
+        return result
 
     @method
     def whiten(self, vector: Vector) -> None:

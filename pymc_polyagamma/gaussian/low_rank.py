@@ -36,10 +36,10 @@ class LowRankFactor(Factor):
     after: Vector
 
     def __init__(
-        self, base: Factor, numbers: Vector, vectors: Matrix, pinned: Indices, pinned_slots: Indices
+        self, base: Factor, numbers: Vector, vectors: Matrix, pinned: Indices, pinned_slots: Slots
     ) -> None:
         self.base, self.numbers, self.vectors = base, numbers, vectors
-        self.pinned, self.pinned_slots = slots(pinned), slots(pinned_slots)
+        self.pinned, self.pinned_slots = slots(pinned), pinned_slots
         rank = len(vectors)
         self.coordinates, self.core = np.zeros((rank, rank)), DenseFactor(np.zeros((rank, rank)))
         self.before, self.after = np.zeros((2, rank))

@@ -16,6 +16,7 @@ class Solver(Struct):
     version: int
     stamp: int
     log_determinant: float
+    lost_digits: bool  # Whether rounding swamped a pivot of the last factor.
 
     @interface
     def factorise(self, gram: Vector, values: Vector, version: int) -> float:

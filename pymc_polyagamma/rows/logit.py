@@ -15,7 +15,7 @@ from pymc_polyagamma.rows.base import GRADIENT, VALUE, Rows
 from pymc_polyagamma.rows.counts import CountLayout, Counts
 from pymc_polyagamma.rows.design import Design, make_design
 from pymc_polyagamma.rows.merging import Merge, merge_repeats, no_merge
-from pymc_polyagamma.rows.omega import Omega, make_omega, omega_cost
+from pymc_polyagamma.rows.omega import SLOW_SHAPE, Omega, make_omega, omega_cost
 from pymc_polyagamma.rows.tiling import Tiling, tile
 
 # Single trials have a faster sampler, so a handful of repeats among them is not worth merging.
@@ -31,6 +31,8 @@ def choose_merge(parts: Sequence[Affine], trials: Affine) -> tuple[Merge, bool]:
     is_single = trials.is_constant and bool(np.all(trials.offset == 1))
     if is_single and len(merge.kept) >= _WORTH_MERGING * len(trials):
         return no_merge(len(trials)), True
+    if merge.add_up(trials).offset.max(initial=0) > SLOW_SHAPE:
+        return no_merge(len(trials)), False
     return merge, False
 
 
@@ -93,7 +95,7 @@ class LogitPasses(Rows):
 
     def __init__(self, layout: LogitLayout, stream: int, tiles: slice) -> None:
         self.design, self.counts = make_design(layout.tiling), layout.counts.bind(tiles)
-        self.omega = make_omega(stream, layout.single_trials)
+        self.omega = make_omega(stream, layout.single_trials, layout.fixed_counts)
         self.first_tile = tiles.start
         scratch = aligned_zeros(5, layout.tiling.dense.shape[2])
         self.logits, self.odds, self.weights, self.residuals, self.ones = scratch

@@ -1,15 +1,20 @@
 """Draws ω for one tile. A model with only single trials never compiles the general sampler."""
 
+import math
+
 import numpy as np
 
 from pymc_polyagamma.arrays import Vector, Words
 from pymc_polyagamma.compiled.struct import Struct, interface, method
-from pymc_polyagamma.variates.general import fill_general, general_workspace
+from pymc_polyagamma.variates.general import MAX_SHAPE, fill_general, general_workspace
 from pymc_polyagamma.variates.stream import new_stream, seed_stream
 from pymc_polyagamma.variates.unit import fill_unit, unit_workspace
 
 # Only its size matters: `restart` overwrites a stream before each pass.
 _BLANK_STREAM = np.zeros_like(new_stream(np.random.default_rng(0)))
+# A variate's cost grows in proportion from here. A dispersion under a wide prior comes this far at
+# times, where the data are as good as Poisson, and only the boost could move the coefficients.
+SLOW_SHAPE = 1e10
 
 
 class Omega(Struct):
@@ -40,17 +45,28 @@ class UnitOmega(Omega):
 
 
 class GeneralOmega(Omega):
-    """For any number of trials."""
+    """For any number of trials, up to `limit`. Beyond it ω is NaN, and no move given ω is made."""
+
+    limit: float
 
     @method
     def fill(self, trials: Vector, logits: Vector, omega: Vector) -> None:
+        limit, is_beyond = self.limit, False
+        for i in range(len(trials)):
+            is_beyond |= trials[i] > limit
+        if is_beyond:
+            for i in range(len(omega)):
+                omega[i] = math.nan
+            return
         fill_general(self.stream, self.workspace, trials, logits, omega)
 
 
-def make_omega(number: int, single_trials: bool) -> Omega:
+def make_omega(number: int, single_trials: bool, fixed_counts: bool) -> Omega:
     if single_trials:
         return UnitOmega(number, unit_workspace())
-    return GeneralOmega(number, general_workspace())
+    omega = GeneralOmega(number, general_workspace())
+    omega.limit = MAX_SHAPE if fixed_counts else SLOW_SHAPE
+    return omega
 
 
 def omega_cost(single_trials: bool) -> float:

@@ -100,7 +100,7 @@ class SoftmaxPasses(Rows):
         )
         self.pair_first, self.pair_second = np.array(layout.pairs, int).reshape(-1, 2).T.copy()
         self.counts = layout.counts.bind(tiles)
-        self.omega = make_omega(stream, layout.single_trials)
+        self.omega = make_omega(stream, layout.single_trials, layout.fixed_counts)
         self.first_tile = tiles.start
         height = layout.tilings[0].dense.shape[2]
         self.logits, self.chances = aligned_zeros(2, len(self.designs), height)

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_polyagamma.arrays import Matrix, Vector, Words
 from pymc_polyagamma.record import Problem
 from pymc_polyagamma.transition.move import STAT_NAMES, Move, Noise
+from pymc_polyagamma.transition.scales import ScaleMove
 from pymc_polyagamma.transition.sweep import Transition
 from pymc_polyagamma.transition.tuning import Tuner
 from pymc_polyagamma.transition.workspace import Reference, Workspace, passing_failures_on
@@ -17,6 +18,7 @@ from pymc_polyagamma.transition.workspace import Reference, Workspace, passing_f
 _OBSERVED = ("jumps", "mean", "spread", "count")
 _LEAST_DRAWS_TO_JUDGE = 100
 _POOR_EFFICIENCY = 0.03
+_RARE_BREAKDOWNS = 0.02  # For each draw. A heavy-tailed proposal makes a few in any model.
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +79,29 @@ class Chain:
             self.tuner = None
 
     def advice(self) -> str | None:
-        """Describe the slowest element, if the draws since tuning have mixed badly."""
-        observer = self.transition.observer
-        if self.transition.is_tuning or observer.count < _LEAST_DRAWS_TO_JUDGE:
+        """Say what went wrong, if the draws since tuning should not be trusted."""
+        transition = self.transition
+        if transition.is_tuning or transition.observer.count < _LEAST_DRAWS_TO_JUDGE:
             return None
+        return self._rounding_advice() or self._mixing_advice()
+
+    def _rounding_advice(self) -> str | None:
+        most = max(2, _RARE_BREAKDOWNS * self.transition.observer.count)
+        for move in self.transition.moves:
+            if isinstance(move, ScaleMove) and move.breakdowns > most:
+                positions = move.proposal.positions.tolist()
+                names = ", ".join(
+                    dict.fromkeys(self.problem.variable_at(p).name for p in positions)
+                )
+                return (
+                    f"{move.breakdowns} proposals for {names} were too extreme for floating point, "
+                    "so the far tail of the posterior may be cut off. Write group effects in the "
+                    "non-centred way, or give the scales tighter priors."
+                )
+        return None
+
+    def _mixing_advice(self) -> str | None:
+        observer = self.transition.observer
         updated = self.problem.updated_positions()
         correlations = np.maximum(observer.correlations(updated)[0], 0.0)
         efficiency = (1 - correlations.max()) / (1 + correlations.max())

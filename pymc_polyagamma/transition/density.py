@@ -140,11 +140,8 @@ class Conditional(Struct):
 
         The density's effects must be up to date.
         """
-        solver, values, likelihood = (
-            self.solvers[self.current],
-            self.density.values,
-            self.likelihood,
-        )
+        values, likelihood = self.density.values, self.likelihood
+        solver = self.solvers[self.current]
         if solver.version != values.version or solver.stamp != likelihood.stamp:
             solver.version, solver.stamp = values.version, likelihood.stamp
             solver.log_determinant = solver.factorise(

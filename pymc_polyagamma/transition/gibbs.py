@@ -51,16 +51,21 @@ class Augment(Move):
 
 
 class Redraw(Move):
-    """Draws one block given ω. It expects the density's effects to be up to date if `is_first`."""
+    """Draws one block given ω.
+
+    Where there is no factor, it stays put. That depends on θ and ω alone, so it is valid too. It is
+    an error if it goes on, unless a dispersion `may_skip` the sweep by being vast.
+    """
 
     block: Conditional
     memory_of_old: float
-    is_first: bool
+    follows_augment: bool
+    may_skip: bool
     failures: int
     target: Vector
 
-    def __init__(self, block: Conditional, over_relax: bool, is_first: bool, cost: float) -> None:
-        self.block, self.is_first, self.repeats, self._cost = block, is_first, 1, cost
+    def __init__(self, block: Conditional, over_relax: bool, may_skip: bool, cost: float) -> None:
+        self.block, self.may_skip, self.repeats, self._cost = block, may_skip, 1, cost
         self.memory_of_old = OVER_RELAXATION if over_relax else 0.0
         self.target = aligned_zeros(len(block.members))
 
@@ -70,16 +75,16 @@ class Redraw(Move):
     @method
     def run(self, noise: Noise) -> None:
         block, target, memory = self.block, self.target, self.memory_of_old
-        if not self.is_first:
+        if not self.follows_augment:  # Which leaves the effects up to date.
             block.density.push()
         self.failures = 0 if math.isfinite(block.locate()) else self.failures + 1
-        if self.failures > _MOST_FAILURES:
+        if self.failures > _MOST_FAILURES and not self.may_skip:
             raise FloatingPointError(
-                "The coefficients' precision is not positive definite in floating point, or a "
-                "count plus its dispersion is over 1e12. Centre and scale the covariates, and give "
+                "The coefficients' precision is not positive definite in floating point. Centre "
+                "and scale the covariates, write group effects in the non-centred way, and give "
                 "the coefficients and scales tighter priors."
             )
-        if self.failures:  # Rounding broke the factor at this θ and ω. To stay put is also valid.
+        if self.failures:
             return
         noise.fill_normal(target)
         spread, position = math.sqrt(1 - memory * memory), block.position

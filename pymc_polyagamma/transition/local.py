@@ -174,11 +174,8 @@ class LocalMoveGivenOmega(LocalMove):
 
     @method
     def _add_likelihood(self, is_proposal: bool) -> None:
-        effects, slope, owner = (
-            self.density.effects,
-            self.density.effect_gradient,
-            self.effect_owner,
-        )
+        effects, slope = self.density.effects, self.density.effect_gradient
+        owner = self.effect_owner
         self.likelihood.evaluate(effects, slope)
         if not is_proposal:
             copy(effects, self.old_effects)

@@ -55,7 +55,7 @@ class Move(Struct):
     repeats: int
     gain: float
 
-    # The fields that tuning sets, and that a snapshot of the chain therefore holds.
+    # The fields that a snapshot of the chain holds: mostly those that tuning sets.
     tuned: ClassVar[tuple[str, ...]] = ("repeats",)
 
     @interface

@@ -42,7 +42,7 @@ class Sampler:
         overhead: float = 0.0,
         layouts: Sequence[RowLayout] | None = None,
     ) -> None:
-        if not isinstance(boost, bool) and boost != "auto":
+        if not isinstance(boost, bool | np.bool_) and boost != "auto":
             raise ValueError(f"`boost` must be 'auto', True or False, not {boost!r}.")
         self.problem, self.boost, self.overhead = problem, boost, overhead
         self._given_layouts, self._starts = layouts, list[Start]()

@@ -108,9 +108,11 @@ class ScaleMove(Move):
     proposal: Proposal
     is_marginal: bool
     held: Vector
+    breakdowns: int  # Since tuning: proposals that the prior allowed, and rounding did not.
 
     tuned: ClassVar[tuple[str, ...]] = (
         "repeats",
+        "breakdowns",
         *(f"proposal.{name}" for name in ("centre", "root", "step", "independent_share")),
     )
 
@@ -175,13 +177,14 @@ class ScaleMove(Move):
         for _ in range(_MOST_REFINEMENTS):
             block.density.push()
             level = block.locate()
-            if math.isnan(level):
+            if math.isnan(level) or block.solvers[block.current].lost_digits:
                 break
             is_near = dot(block.position, block.position, len(held)) < far
             if self.is_marginal or not is_near:
                 block.move_to(held)
             if is_near:
                 return self._score(level)
+        self.breakdowns += self.gain == 0
         return math.nan
 
     @method

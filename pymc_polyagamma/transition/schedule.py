@@ -64,9 +64,10 @@ class Schedule:
                 conditional = Conditional(density, likelihood, block, 2 if has_scales else 1)
                 if has_scales:
                     moves.append(self._collapsed_move(conditional, block, self.scales[number]))
-                is_first = isinstance(moves[-1], Augment)
                 cost = self.own_cost + block.factor_cost + _draw_cost(block)
-                moves.append(Redraw(conditional, bool(self.boost), is_first, cost))
+                redraw = Redraw(conditional, bool(self.boost), not layout.rows.fixed_counts, cost)
+                redraw.follows_augment = isinstance(moves[-1], Augment)
+                moves.append(redraw)
         return moves
 
     def _collapsed_move(self, conditional: Conditional, block: Block, scales: Indices) -> Move:

@@ -56,10 +56,8 @@ def _check_conditioning(workspace: Workspace, problem: Problem) -> None:
                 workspace.reference.gram, workspace.values.numbers
             )
         else:
-            least, direction = (
-                float(math.isfinite(conditional.locate())),
-                np.ones(len(block.members)),
-            )
+            least = float(math.isfinite(conditional.locate()))
+            direction = np.ones(len(block.members))
         if least >= _LEAST_EIGENVALUE:
             continue
         involved = np.sort(block.members[np.abs(direction) >= 0.1 * np.abs(direction).max()])

@@ -134,6 +134,29 @@ def test_softmax(trials, has_reference):
     assert_matches_quadrature(columns(fit(model), ["b"]), log_density, points=71)
 
 
+def test_a_dispersion_that_wanders_far_beyond_the_variates_limit():
+    counts = np.array([3, 4, 5, 4, 3, 5, 4, 4])
+    with pm.Model() as model:
+        alpha = pm.math.exp(pm.Normal("t", 26, 3))
+        pm.NegativeBinomial(
+            "y", mu=pm.math.exp(pm.Normal("a", 0, 10)), alpha=alpha, observed=counts
+        )
+
+    def log_density(a, t):
+        prior = stats.norm.logpdf(a, 0, 10) + stats.norm.logpdf(t, 26, 3)
+        return prior + total(stats.poisson.logpmf(counts, np.exp(a)))
+
+    assert_matches_quadrature(columns(fit(model), ["a", "t"]), log_density, points=201)
+
+
+def test_a_scale_too_small_for_floating_point_is_reported(caplog):
+    with pm.Model() as model:
+        spread = pm.math.exp(pm.Normal("t", 0, 15))
+        pm.Bernoulli("y", logit_p=pm.Normal("u", pm.Normal("a"), spread, shape=8), observed=BITS)
+    fit(model)
+    assert "proposals for t were too extreme" in caplog.text
+
+
 def test_one_row_one_coefficient_and_a_group_with_no_rows():
     with pm.Model() as model:
         pm.Bernoulli("y", logit_p=pm.Normal("u", 1, 3, shape=2)[[0]], observed=[0])
