@@ -38,15 +38,15 @@ class Outputs:
 
     def __call__(self, draws: Draws) -> dict[str, np.ndarray]:
         """Map arrays of shape (draws, ...) by value variable to the same by recorded variable."""
-        values = dict(draws)
-        if self._derived:
-            arrays = self._evaluate(draws)
-            values |= {v.name: array for v, array in zip(self._derived, arrays, strict=True)}
-        return {variable.name: values[variable.name] for variable in self.variables}
+        arrays = self._evaluate(draws)
+        if self._vectorises:
+            self._mend_overflows(draws, arrays)
+        return self._by_name(draws, arrays)
 
     def rehearse(self, point: Draws, count: int) -> None:
         """Fail before the run, and not after it, if `count` draws cannot be computed or held."""
-        sizes = {k: v.nbytes for k, v in self({k: v[None] for k, v in point.items()}).items()}
+        draw = {name: value[None] for name, value in point.items()}
+        sizes = {k: v.nbytes for k, v in self._by_name(draw, self._evaluate(draw)).items()}
         needed = 2 * count * sum(sizes.values())  # PyMC's converter makes a copy.
         if needed > installed_memory():
             raise MemoryError(
@@ -55,7 +55,21 @@ class Outputs:
                 f"{installed_memory() / 1e9:,.1f} GB. Choose fewer `var_names`, or fewer draws."
             )
 
+    def _by_name(self, draws: Draws, arrays: list[np.ndarray]) -> dict[str, np.ndarray]:
+        values = dict(draws) | {v.name: x for v, x in zip(self._derived, arrays, strict=True)}
+        return {variable.name: values[variable.name] for variable in self.variables}
+
+    def _mend_overflows(self, draws: Draws, arrays: list[np.ndarray]) -> None:
+        """Redo the draws that are not finite: compiling stabilises log(1 − sigmoid(x)) and more."""
+        is_finite = [np.isfinite(x).all(axis=tuple(range(1, x.ndim))) for x in arrays]
+        if arrays and len(rows := np.flatnonzero(~np.all(is_finite, axis=0))):
+            mended = self._one_by_one({name: array[rows] for name, array in draws.items()})
+            for array, part in zip(arrays, mended, strict=True):
+                array[rows] = part
+
     def _evaluate(self, draws: Draws) -> list[np.ndarray]:
+        if not self._derived:
+            return []
         if self._vectorises:
             try:
                 return self._in_batches(draws)

@@ -181,3 +181,14 @@ def test_a_model_with_nothing_for_us_is_refused():
         pm.Poisson("count", pm.math.exp(pm.Normal("a")), observed=[1, 2])
     with pytest.raises(NotConjugateError):
         natively(model)
+
+
+def test_deterministics_are_as_stable_as_pymcs():
+    with models.regression() as model:
+        pm.Deterministic("log_q", pm.math.log(1 - pm.math.sigmoid(60 * model["beta"][1])))
+    idata = models.natively(model)
+    logit = 60 * models.beta(idata)[..., 1]
+    is_saturated = logit > 40
+    assert is_saturated.any()
+    log_q = idata["posterior"]["log_q"].values
+    np.testing.assert_allclose(log_q[is_saturated], -logit[is_saturated], rtol=1e-6)
