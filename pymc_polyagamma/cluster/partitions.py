@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyagamma.arrays import Matrix, Vector
+from pymc_polyagamma.variates.general import MAX_SHAPE
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,7 @@ def read_partition(
         for column, values in zip(columns, design.T, strict=True):
             refuse(~np.isfinite(values), column, values, "covariates must be finite")
     refuse(~_is_count(trials), trials_name, trials, "trials must be whole and not negative")
+    refuse(trials > MAX_SHAPE, trials_name, trials, f"trials must be at most {MAX_SHAPE:g}")
     rule = "outcomes must be whole numbers from 0 to the trials, which are 1 by default"
     refuse(~_is_count(y) | (y > trials), y_name, y, rule)
     return design, y, trials

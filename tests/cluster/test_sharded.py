@@ -102,7 +102,16 @@ def test_a_lost_cluster(small_cluster, undisturbed, midway, monkeypatch, caplog,
 
 @pytest.mark.parametrize(
     ("column", "value"),
-    [("x", np.nan), ("x", np.inf), ("x", pd.NA), ("y", 4), ("y", -1), ("y", 0.5), ("n", -1)],
+    [
+        ("x", np.nan),
+        ("x", np.inf),
+        ("x", pd.NA),
+        ("y", 4),
+        ("y", -1),
+        ("y", 0.5),
+        ("n", -1),
+        ("n", 1e13),
+    ],
 )
 def test_a_bad_row_is_refused_with_its_partition_and_column(client, column, value):
     frame = table().astype("Float64" if value is pd.NA else float)
