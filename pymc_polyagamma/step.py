@@ -5,23 +5,16 @@ from typing import Any, Literal
 import numpy as np
 import pymc as pm
 from pymc.initial_point import PointType
-from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import RandomGenerator, get_random_generator
 
 from pymc_polyagamma.assignment import claims
-from pymc_polyagamma.detect import Detection, detect
-from pymc_polyagamma.drivers.blas import one_blas_thread
-from pymc_polyagamma.drivers.starts import start_at, state_at, without_initval
-from pymc_polyagamma.propriety import check_propriety
-from pymc_polyagamma.transition.sampler import Sampler
+from pymc_polyagamma.detect import detect
+from pymc_polyagamma.drivers.walk import StepPlan, Walk
 
 Boost = bool | Literal["auto"]
-
-# What a draw costs in `pm.sample` itself, in ns. It is a constant so that a seed repeats.
-_PYMC_OVERHEAD = 1e5
-_FIRST_REVIEW = 500
 
 
 class PolyaGammaGibbs(BlockedStep):
@@ -78,11 +71,11 @@ class PolyaGammaGibbs(BlockedStep):
         self._build(vars)
         self.set_rng(rng)
 
-    def _build(self, vars: Any) -> "_Plan":
+    def _build(self, vars: Any) -> StepPlan:
         """Do all the slow work now, so that forked workers inherit it."""
         detection = detect(self._model, vars)
-        plan = _Plan(self._model, detection, self._boost)
-        self._plan: _Plan | None = plan
+        plan = StepPlan(self._model, detection, self._boost)
+        self._plan: StepPlan | None = plan
         self._vars, self._data = list(detection.updated), detection.data
         self._model_size = len(self._model.named_vars)
         self.default_tune_steps = plan.sampler.tuning_draws
@@ -91,7 +84,7 @@ class PolyaGammaGibbs(BlockedStep):
         self.stats_dtypes = [{name: dtype for name, (dtype, _) in self.stats_dtypes_shapes.items()}]
         return plan
 
-    def _current_plan(self) -> "_Plan":
+    def _current_plan(self) -> StepPlan:
         """Return the plan, made anew if the model has had new data or new variables."""
         if self._plan is None or (
             self._model is not None
@@ -111,7 +104,7 @@ class PolyaGammaGibbs(BlockedStep):
         """Begin a new chain. This is PyMC 5's hook."""
         self.rng = get_random_generator(rng, copy=False)
         self.tune = True
-        self._walk: _Walk | None = None
+        self._walk: Walk | None = None
         self._draws: int | None = None
 
     def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:
@@ -123,9 +116,7 @@ class PolyaGammaGibbs(BlockedStep):
         """Make one transition from `point`, and return the new point and its statistics."""
         plan = self._current_plan()  # A caller's own loop may set new data between two steps.
         if self._walk is None or self._walk.plan is not plan:
-            self._walk = _Walk(plan, point, self.rng, self._draws)
-        else:
-            self._walk.move_to(point)
+            self._walk = Walk(plan, point, self.rng, self._draws)
         return self._walk.advance(point, self.tune)
 
     @staticmethod
@@ -143,86 +134,6 @@ class PolyaGammaGibbs(BlockedStep):
         state = vars(self) | dict.fromkeys(["_walk", "_data", "_BlockedStep__newargs"])
         state["_plan" if self._data or self._plan is None else "_model"] = None
         return object.__new__, (type(self),), state
-
-
-class _Plan:
-    """All that a step's chains share. It holds no part of the model."""
-
-    def __init__(self, model: pm.Model, detection: Detection, boost: Boost) -> None:
-        self.problem = detection.problem
-        self.imputers = detection.imputers
-        self.defaults = {name: detection.initial_point[name] for name in without_initval(model)}
-        state = state_at(self.problem, detection.initial_point)
-        check_propriety(self.problem, state)
-        self.sampler = Sampler(self.problem, boost=boost, overhead=_PYMC_OVERHEAD)
-        with one_blas_thread():
-            self.sampler.prepare(state)
-
-    def at_default(self, point: PointType) -> set[str]:
-        """Name the variables that start where PyMC puts them: a step is not told of `initvals`."""
-        return {
-            name
-            for name, default in self.defaults.items()
-            if np.shape(point[name]) == np.shape(default) and np.allclose(point[name], default)
-        }
-
-
-class _Walk:
-    """One chain, driven a draw at a time."""
-
-    def __init__(
-        self, plan: _Plan, point: PointType, rng: np.random.Generator, draws: int | None
-    ) -> None:
-        self.plan = plan
-        problem, sampler = plan.problem, plan.sampler
-        start = start_at(problem, point, plan.at_default(point), rng)
-        self._blas = one_blas_thread(sampler.uses_blas)
-        with self._blas:
-            self._chain = sampler.chain(start.state, rng, jitter=start.jitter)
-        self._rng = rng
-        self._imputers = plan.imputers
-        self._stat_names = sampler.stat_names
-        self._draw = np.zeros((1, problem.size))
-        self._stats = np.zeros((1, len(sampler.stat_names)))
-        self._inputs = [
-            (v.name, self._chain.state[v.span].reshape(v.shape)) for v in problem.variables
-        ]
-        self._outputs = [
-            (v.name, self._draw[0, v.span].reshape(v.shape), np.dtype(v.dtype))
-            for v in problem.variables
-            if v.updated
-        ]
-        self._drawn = 0
-        # PyMC 5 does not say how long a chain will be, so it is reviewed whenever it has doubled.
-        self._next_review = draws or _FIRST_REVIEW
-
-    def move_to(self, point: PointType) -> None:
-        for name, view in self._inputs:
-            view[...] = point[name]
-
-    def advance(self, point: PointType, tune: bool) -> tuple[PointType, list[dict[str, Any]]]:
-        with self._blas:
-            if not tune:
-                if not self._drawn:
-                    self._chain.stop_tuning()
-                self._drawn += 1
-            self._chain.run(self._draw, self._stats)
-        point = dict(point)  # The trace reads the values by position, so their order must stay.
-        for name, view, dtype in self._outputs:
-            point[name] = view.astype(dtype)
-        for imputer in self._imputers:
-            drawn = imputer.draw(self._draw, self._rng)[0]
-            point[imputer.name] = np.asarray(drawn, point[imputer.name].dtype)
-        stats = dict(zip(self._stat_names, self._stats[0].tolist(), strict=True))
-        stats["warning"] = self._review() if self._drawn == self._next_review else None
-        return point, [stats]
-
-    def _review(self) -> SamplerWarning | None:
-        advice = self._chain.advice()
-        if advice is None:
-            self._next_review *= 2
-            return None
-        return SamplerWarning(WarningType.CONVERGENCE, advice, "warn")
 
 
 def _register() -> None:

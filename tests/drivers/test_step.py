@@ -199,6 +199,16 @@ def test_a_variable_that_does_not_qualify_is_refused():
         PolyaGammaGibbs([model["rate"]])
 
 
+def test_draws_made_ahead_are_dropped_when_the_point_is_moved():
+    with pm.Model() as model:  # Without the boost, each draw stays close to the last.
+        pm.Binomial("y", 10**6, logit_p=pm.Normal("a", 0, 10), observed=3)
+    step = PolyaGammaGibbs(model=model, boost=False, rng=1)
+    step.stop_tuning()
+    point, _ = step.step(model.initial_point())
+    assert point["a"] < -10
+    assert step.step({"a": np.array(-4.0)})[0]["a"] > -6
+
+
 def test_new_data_between_two_steps_is_used():
     model = models.labelled()
     step = PolyaGammaGibbs(model=model, rng=1)
