@@ -69,6 +69,10 @@ def run_nutpie(model: pm.Model, names: list[str], draws: int, modes: list[str]) 
         yield measure(idata, names, seconds)
 
 
+def show(number: float) -> str:
+    return f"{number:,.0f}" if number >= 10 else f"{number:#.2g}"
+
+
 def race(name: str, draws: int, modes: list[str]) -> None:
     """Print one row of the table."""
     with pm.Model() as model:
@@ -83,9 +87,9 @@ def race(name: str, draws: int, modes: list[str]) -> None:
         np.max(np.abs(run.medians - peer.medians) / np.hypot(run.errors, peer.errors))
         for run in (native, step)
     )
-    ours = " | ".join(f"{run.rate:,.0f} ({run.rate / peer.rate:.1f}×)" for run in (step, native))
+    ours = " | ".join(f"{show(run.rate)} ({show(run.rate / peer.rate)}×)" for run in (step, native))
     about = (MODELS[name].__doc__ or name).rstrip(".")
-    print(f"| {about} | {peer.rate:,.1f} | {ours} | {distance:.1f} | {peer.divergences} |")
+    print(f"| {about} | {show(peer.rate)} | {ours} | {distance:.1f} | {peer.divergences} |")
 
 
 def main() -> None:

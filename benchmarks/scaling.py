@@ -2,14 +2,14 @@
 
     python benchmarks/scaling.py
 
-Each case runs in a new process. Memory is the rise in the process's peak, from when the model has
-been built, and our code loaded, to the end of the run. The time of a draw is the difference between
-a longer and a shorter run of one chain, with the same tuning.
+Each case runs in a new process. Our peak memory is what `sample` allocates, as tracemalloc sees it.
+The time of a draw is the difference between a longer and a shorter run of one chain.
 """
 
 import logging
 import multiprocessing
 import resource
+import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -47,23 +47,27 @@ def build(case: str, rows: int) -> pm.Model:
 
 
 def seconds(model: pm.Model, draws: int) -> float:
-    """Time one chain. Its tuning is too short to drop a move, so every size runs the same ones."""
+    """Time one chain. Without tuning no move is dropped, so every size runs the same ones."""
     options = {"progressbar": False, "compute_convergence_checks": False, "var_names": ["beta"]}
     idata = pg.sample(draws, tune=0, chains=1, cores=1, random_seed=0, model=model, **options)
     return float(idata.sample_stats.attrs["sampling_time"])
 
 
 def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # Linux counts kilobytes.
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6  # Linux counts KiB.
 
 
 def measure(case: str, rows: int) -> tuple[float, float, float]:
     """Return the milliseconds of a draw, and our own and the whole process's peak megabytes."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
     seconds(build(case, 2000), 2)
-    model, before = build(case, rows), peak_megabytes()
+    model = build(case, rows)
+    tracemalloc.start()
+    seconds(model, 1)
+    ours = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
     shorter, longer = seconds(model, 5), seconds(model, 5 + DRAWS)
-    return 1000 * (longer - shorter) / DRAWS, peak_megabytes() - before, peak_megabytes()
+    return 1000 * (longer - shorter) / DRAWS, ours, peak_megabytes()
 
 
 def main() -> None:

@@ -132,6 +132,7 @@ def sample(
 
     log.info("PolyaGammaGibbs: [%s]", ", ".join(rv.name for rv in model.free_RVs))
     run = run_chains(runner, sampler, starts, schedule, bool(progressbar))
+    del sampler  # Free its copy of the design before PyMC makes one for the constant data.
     values = [value_draws(detection, states, output_rng) for states in run.states()]
     idata = to_arviz(outputs, values, run, **idata_kwargs or {})
     if compute_convergence_checks:

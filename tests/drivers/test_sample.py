@@ -1,6 +1,7 @@
 import _thread
 import logging
 import threading
+import tracemalloc
 
 import numpy as np
 import pymc as pm
@@ -192,3 +193,17 @@ def test_deterministics_are_as_stable_as_pymcs():
     assert is_saturated.any()
     log_q = idata["posterior"]["log_q"].values
     np.testing.assert_allclose(log_q[is_saturated], -logit[is_saturated], rtol=1e-6)
+
+
+def test_a_large_design_in_a_data_container_is_held_once_more_at_most():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200_000, 50))
+    with pm.Model() as model:
+        eta = pm.Data("X", X) @ pm.Normal("beta", shape=50)
+        pm.Bernoulli("y", logit_p=eta, observed=rng.random(len(X)) < 0.5)
+    models.natively(model, draws=1, tune=0)  # Whatever must be compiled is not counted.
+    tracemalloc.start()
+    models.natively(model, draws=1, tune=0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * X.nbytes
