@@ -16,9 +16,9 @@ import pandas as pd
 import pymc as pm
 import scipy
 from scipy.linalg import cho_factor, cho_solve
-from scipy.special import log_softmax
 
 from pymc_polyagamma.arrays import Indices, Matrix, Vector
+from pymc_polyagamma.density import log_density
 from pymc_polyagamma.detect import Detection, detect
 from pymc_polyagamma.drivers.chains import check_count
 from pymc_polyagamma.drivers.outputs import Outputs
@@ -27,7 +27,7 @@ from pymc_polyagamma.drivers.starts import state_at
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.memory import require_memory
 from pymc_polyagamma.propriety import check_propriety
-from pymc_polyagamma.record import SoftmaxRows, System
+from pymc_polyagamma.record import System
 from pymc_polyagamma.transition.mode import find_mode
 
 # The curvature in the scales costs a search for the mode at k² + k points.
@@ -208,24 +208,8 @@ class _Marginal:
             state, (factor, _) = self.at(scales)
         except (FloatingPointError, ValueError):
             return np.inf
-        energy = np.log(factor.diagonal()).sum() - _log_density(self._system, state)
+        energy = np.log(factor.diagonal()).sum() - log_density(self._system, state)
         return float(energy) if np.isfinite(energy) else np.inf
-
-
-def _log_density(system: System, state: Vector) -> float:
-    values = system.values_at(state)
-    effects = system.effects(state[system.coefficients], values)
-    total = values[len(values) - system.values.log_terms :].sum() if system.values else 0.0
-    for prior in system.gaussian:
-        total -= prior.weight * values[prior.weight_value] @ prior.residual(effects) ** 2 / 2
-    for rows in system.likelihoods:
-        if isinstance(rows, SoftmaxRows):
-            logits = log_softmax([logit(effects) for logit in rows.logits], axis=0)
-            total += np.vdot([count(values) for count in rows.counts], logits)
-        else:
-            psi = rows.logit(effects) + (0 if rows.shift is None else rows.shift(values))
-            total += rows.successes(values) @ psi - rows.trials(values) @ np.logaddexp(0, psi)
-    return float(total)
 
 
 def _fit_scales(energy: Callable[[Vector], float], start: Vector) -> tuple[Vector, Matrix]:
