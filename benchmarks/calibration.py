@@ -9,7 +9,8 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit, log_expit
 
-from pymc_polyagamma.record import (
+from pymc_polyagamma.core.chains.sampler import Sampler
+from pymc_polyagamma.core.record import (
     Affine,
     Effects,
     GaussianRows,
@@ -18,7 +19,6 @@ from pymc_polyagamma.record import (
     System,
     Variable,
 )
-from pymc_polyagamma.transition.sampler import Sampler
 
 # The prior mean of the intercept. Every coefficient's prior standard deviation is 1.
 CASES = {"balanced": 0.0, "rare events": -6.5}

@@ -12,12 +12,12 @@ from collections.abc import Callable
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pymc_polyagamma.arrays import Vector, aligned_zeros
-from pymc_polyagamma.compiled.struct import Struct, method
-from pymc_polyagamma.gaussian.dense import dense_factor
-from pymc_polyagamma.record import Affine, LogitRows
-from pymc_polyagamma.rows.base import GRADIENT, VALUE
-from pymc_polyagamma.rows.logit import LogitLayout, LogitPasses
+from pymc_polyagamma.core.arrays import Vector, aligned_zeros
+from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.families.logit import LogitLayout, LogitPasses
+from pymc_polyagamma.core.record import Affine, LogitRows
+from pymc_polyagamma.core.rows.base import GRADIENT, VALUE
+from pymc_polyagamma.core.solvers.dense import dense_factor
 
 SHAPES = {
     "saheart": (462, 10),

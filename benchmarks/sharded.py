@@ -22,9 +22,9 @@ from distributed import Client, LocalCluster
 from footprint import peak_megabytes
 
 from pymc_polyagamma import sample_sharded
-from pymc_polyagamma.cluster.partitions import split_table
-from pymc_polyagamma.cluster.shards import Shards
-from pymc_polyagamma.rows.pooled import AUGMENT, Request
+from pymc_polyagamma.core.rows.pooled import AUGMENT, Request
+from pymc_polyagamma.running.cluster.partitions import split_table
+from pymc_polyagamma.running.cluster.shards import Shards
 from pymc_polyagamma.sampling import DEFAULT_CHAINS
 
 PROJECTED_ROWS, PROJECTED_WORKERS = 10**9, 100

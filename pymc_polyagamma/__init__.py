@@ -2,15 +2,19 @@
 
 from pymc_polyagamma.assignment import auto_assign
 from pymc_polyagamma.baselines.approximation import LaplaceFit, laplace
-from pymc_polyagamma.cluster.sharded import sample_sharded
 from pymc_polyagamma.comparison import Comparison, compare_samplers
-from pymc_polyagamma.detect import explain
+from pymc_polyagamma.core.variates.distribution import (
+    polyagamma_mean,
+    polyagamma_pdf,
+    polyagamma_var,
+)
+from pymc_polyagamma.core.variates.draw import random_polyagamma
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.prediction import predict_proba, sample_omega
+from pymc_polyagamma.reading import explain
 from pymc_polyagamma.sampling import sample
+from pymc_polyagamma.sharded import sample_sharded
 from pymc_polyagamma.step import PolyaGammaGibbs
-from pymc_polyagamma.variates.distribution import polyagamma_mean, polyagamma_pdf, polyagamma_var
-from pymc_polyagamma.variates.draw import random_polyagamma
 
 __all__ = [
     "Comparison",

@@ -7,7 +7,7 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_polyagamma.detect import detect
+from pymc_polyagamma.reading import detect
 
 _enabled = False
 

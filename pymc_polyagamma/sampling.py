@@ -9,18 +9,23 @@ from typing import Any
 import pymc as pm
 from pymc.util import RandomState, get_random_generator
 
-from pymc_polyagamma.detect import Detection, detect
-from pymc_polyagamma.drivers.chains import Schedule, check_count, default_cores, run_on_threads
-from pymc_polyagamma.drivers.outputs import Outputs
-from pymc_polyagamma.drivers.results import to_arviz, value_draws, warn_of_poor_convergence
-from pymc_polyagamma.drivers.run import Runner, log, run_chains
-from pymc_polyagamma.drivers.starts import Initvals, chain_starts
-from pymc_polyagamma.propriety import check_propriety
+from pymc_polyagamma.core.chains.sampler import Sampler
+from pymc_polyagamma.core.chains.schedule import BoostOption
+from pymc_polyagamma.core.propriety import check_propriety
+from pymc_polyagamma.reading import Detection, detect
+from pymc_polyagamma.running.cluster.segments import executor_runner
+from pymc_polyagamma.running.outputs import Outputs
+from pymc_polyagamma.running.results import to_arviz, value_draws, warn_of_poor_convergence
+from pymc_polyagamma.running.run import Runner, log, run_chains
+from pymc_polyagamma.running.starts import Initvals, chain_starts
+from pymc_polyagamma.running.threads import (
+    DEFAULT_CHAINS,
+    Schedule,
+    check_count,
+    default_cores,
+    run_on_threads,
+)
 from pymc_polyagamma.step import PolyaGammaGibbs
-from pymc_polyagamma.transition.sampler import Sampler
-from pymc_polyagamma.transition.schedule import BoostOption
-
-DEFAULT_CHAINS = 4
 
 
 def sample(
@@ -144,8 +149,6 @@ def sample(
 def _runner(executor: Any, cores: int | None) -> Runner:
     if executor is None:
         return functools.partial(run_on_threads, cores=cores or default_cores())
-    from pymc_polyagamma.cluster.chains import executor_runner
-
     return executor_runner(executor, threads=cores or 1)
 
 

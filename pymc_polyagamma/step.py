@@ -11,9 +11,9 @@ from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import RandomGenerator, get_random_generator
 
 from pymc_polyagamma.assignment import claims
-from pymc_polyagamma.detect import detect
-from pymc_polyagamma.drivers.walk import StepPlan, Walk
-from pymc_polyagamma.transition.schedule import BoostOption
+from pymc_polyagamma.core.chains.schedule import BoostOption
+from pymc_polyagamma.reading import detect
+from pymc_polyagamma.running.walk import StepPlan, Walk
 
 
 class PolyaGammaGibbs(BlockedStep):

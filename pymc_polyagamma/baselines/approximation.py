@@ -17,18 +17,18 @@ import pymc as pm
 import scipy
 from scipy.linalg import cho_factor, cho_solve
 
-from pymc_polyagamma.arrays import Indices, Matrix, Vector
-from pymc_polyagamma.density import log_density
-from pymc_polyagamma.detect import Detection, detect
-from pymc_polyagamma.drivers.chains import check_count
-from pymc_polyagamma.drivers.outputs import Outputs
-from pymc_polyagamma.drivers.results import to_arviz, value_draws
-from pymc_polyagamma.drivers.starts import state_at
+from pymc_polyagamma.core.arrays import Indices, Matrix, Vector
+from pymc_polyagamma.core.chains.mode import find_mode
+from pymc_polyagamma.core.memory import require_memory
+from pymc_polyagamma.core.plain_density import log_density
+from pymc_polyagamma.core.propriety import check_propriety
+from pymc_polyagamma.core.record import System
 from pymc_polyagamma.errors import NotConjugateError
-from pymc_polyagamma.memory import require_memory
-from pymc_polyagamma.propriety import check_propriety
-from pymc_polyagamma.record import System
-from pymc_polyagamma.transition.mode import find_mode
+from pymc_polyagamma.reading import Detection, detect
+from pymc_polyagamma.running.outputs import Outputs
+from pymc_polyagamma.running.results import to_arviz, value_draws
+from pymc_polyagamma.running.starts import state_at
+from pymc_polyagamma.running.threads import check_count
 
 # The curvature in the scales costs a search for the mode at k² + k points.
 _MAX_SCALES = 12

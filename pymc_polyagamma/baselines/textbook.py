@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.special import expit, log_ndtr, ndtr, ndtri
 
-from pymc_polyagamma.arrays import Matrix, Vector
+from pymc_polyagamma.core.arrays import Matrix, Vector
 
 Seed = int | np.random.Generator | None
 

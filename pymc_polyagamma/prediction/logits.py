@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_polyagamma.detect.evaluate import evaluate
-from pymc_polyagamma.detect.factors import ModelGraph
-from pymc_polyagamma.detect.links import Links
-from pymc_polyagamma.detect.obstacles import UnsupportedError
-from pymc_polyagamma.detect.outcomes import is_outcome, parameters, read_outcome
-from pymc_polyagamma.detect.traversal import has_named_dims, inputs_of, lowered, postorder, rebuild
 from pymc_polyagamma.errors import NotConjugateError
+from pymc_polyagamma.graph.evaluate import evaluate
+from pymc_polyagamma.graph.traversal import has_named_dims, inputs_of, lowered, postorder, rebuild
+from pymc_polyagamma.reading.factors import ModelGraph
+from pymc_polyagamma.reading.likelihoods.links import Links
+from pymc_polyagamma.reading.likelihoods.outcomes import is_outcome, parameters, read_outcome
+from pymc_polyagamma.reading.obstacles import UnsupportedError
 
 Draws = Mapping[Variable, np.ndarray]
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, gammaln, softmax
 
-from pymc_polyagamma.record import (
+from pymc_polyagamma.core.record import (
     NO_OWNER,
     Affine,
     GaussianRows,

@@ -5,7 +5,8 @@ import ctypes
 import numpy as np
 from scipy import sparse
 
-from pymc_polyagamma.record import (
+from pymc_polyagamma.core.chains.sampler import Sampler
+from pymc_polyagamma.core.record import (
     Affine,
     Effects,
     GaussianRows,
@@ -13,9 +14,8 @@ from pymc_polyagamma.record import (
     Problem,
     System,
     Values,
-    Variable,
 )
-from pymc_polyagamma.transition.sampler import Sampler
+from pymc_polyagamma.core.state import Variable
 
 NO_SCALES = np.zeros(0, dtype=np.int64)
 

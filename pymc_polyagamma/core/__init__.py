@@ -1,0 +1,1 @@
+"""The numerical core: NumPy and numba only. It knows nothing of PyMC."""

@@ -1,0 +1,143 @@
+"""One Markov chain: its state, its moves, and their tuning."""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Matrix, Vector, Words
+from pymc_polyagamma.core.chains.sweep import Transition
+from pymc_polyagamma.core.chains.tuning import Tuner
+from pymc_polyagamma.core.moves.move import STAT_NAMES, Move, Noise
+from pymc_polyagamma.core.moves.scales import ScaleMove
+from pymc_polyagamma.core.record import Problem
+from pymc_polyagamma.core.systems.workspace import Reference, Workspace, passing_failures_on
+
+_OBSERVED = ("jumps", "mean", "spread", "count")
+_LEAST_DRAWS_TO_JUDGE = 100
+_POOR_EFFICIENCY = 0.03
+_RARE_BREAKDOWNS = 0.02  # For each draw. A heavy-tailed proposal makes a few in any model.
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """All that a tuned chain needs to go on exactly as it would have."""
+
+    state: Vector
+    stream: Words
+    references: list[Reference]
+    sweeps: int
+    moves: list[dict[str, Any]]
+    observer: dict[str, Any]
+
+
+def _read(owner: object, paths: Sequence[str]) -> dict[str, Any]:
+    found = {path: operator.attrgetter(path)(owner) for path in paths}
+    return {path: v.copy() if isinstance(v, np.ndarray) else v for path, v in found.items()}
+
+
+def _write(owner: object, saved: dict[str, Any]) -> None:
+    for path, value in saved.items():
+        parent, _, name = path.rpartition(".")
+        value = value.copy() if isinstance(value, np.ndarray) else value
+        setattr(operator.attrgetter(parent)(owner) if parent else owner, name, value)
+
+
+class Chain:
+    """Made by a `Sampler`. A driver may write to `state` between runs."""
+
+    stat_names = STAT_NAMES
+
+    def __init__(
+        self, problem: Problem, workspaces: list[Workspace], moves: Sequence[Move], stream: Words
+    ) -> None:
+        self.problem, self.workspaces, self.state = problem, workspaces, workspaces[0].state
+        self.transition = Transition(self.state, moves, Noise(stream))
+        self.tuner: Tuner | None = None
+
+    @property
+    def tuning_left(self) -> int:
+        """The draws until the tuner next decides, or 0 once it wants no more."""
+        return self.tuner.draws_left if self.tuner else 0
+
+    def run(self, draws: Matrix, stats: Matrix) -> None:
+        """Fill `draws` and `stats`, without the GIL. How a run is split up is immaterial."""
+        if draws.shape[1] != len(self.state) or stats.shape != (len(draws), len(STAT_NAMES)):
+            raise ValueError("`draws` and `stats` do not have this chain's shapes")
+        with passing_failures_on(self.workspaces):
+            while self.tuner and (count := min(self.tuner.draws_left, len(draws))) > 0:
+                self.transition.run(draws[:count], stats[:count])
+                self.tuner.advance(count)
+                draws, stats = draws[count:], stats[count:]
+            self.transition.run(draws, stats)
+
+    def stop_tuning(self) -> None:
+        if self.tuner:
+            self.tuner.stop()
+            self.tuner = None
+
+    def advice(self) -> str | None:
+        """Say what went wrong, if the draws since tuning should not be trusted."""
+        transition = self.transition
+        if transition.is_tuning or transition.observer.count < _LEAST_DRAWS_TO_JUDGE:
+            return None
+        return self._rounding_advice() or self._mixing_advice()
+
+    def _rounding_advice(self) -> str | None:
+        most = max(2, _RARE_BREAKDOWNS * self.transition.observer.count)
+        for move in self.transition.moves:
+            if isinstance(move, ScaleMove) and move.breakdowns > most:
+                positions = move.proposal.positions.tolist()
+                names = ", ".join(
+                    dict.fromkeys(self.problem.variable_at(p).name for p in positions)
+                )
+                return (
+                    f"{move.breakdowns} proposals for {names} were too extreme for floating point, "
+                    "so the far tail of the posterior may be cut off. Write group effects in the "
+                    "non-centred way, or give the scales tighter priors."
+                )
+        return None
+
+    def _mixing_advice(self) -> str | None:
+        observer = self.transition.observer
+        updated = self.problem.updated_positions()
+        correlations = np.maximum(observer.correlations(updated)[0], 0.0)
+        efficiency = (1 - correlations.max()) / (1 + correlations.max())
+        if efficiency >= _POOR_EFFICIENCY:
+            return None
+        label = self.problem.label(updated[correlations.argmax()])
+        return (
+            f"A chain mixed badly: {label} gains at most about {efficiency:.2g} effective draws "
+            "for each draw. Leave `boost` and `tune` at their defaults, use tighter priors where "
+            "the data say little, or take more draws. If that is not enough, use NUTS."
+        )
+
+    def snapshot(self) -> Snapshot:
+        """Copy the chain's state. Tuning must have stopped."""
+        transition = self.transition
+        if transition.is_tuning:
+            raise RuntimeError("a chain has no snapshot until tuning has stopped")
+        return Snapshot(
+            self.state.copy(),
+            transition.noise.stream.copy(),
+            [workspace.save_reference() for workspace in self.workspaces],
+            transition.sweeps,
+            [_read(move, move.tuned) for move in transition.moves],
+            _read(transition.observer, _OBSERVED),
+        )
+
+    def load(self, snapshot: Snapshot) -> None:
+        """Take on the tuning and the statistics of a snapshot."""
+        for workspace, reference in zip(self.workspaces, snapshot.references, strict=True):
+            workspace.load_reference(reference)
+        for move, saved in zip(self.transition.moves, snapshot.moves, strict=True):
+            _write(move, saved)
+        self.transition.sweeps = snapshot.sweeps
+        _write(self.transition.observer, snapshot.observer)
+
+    def close(self) -> None:
+        """Stop the chain's threads."""
+        for workspace in self.workspaces:
+            workspace.close()

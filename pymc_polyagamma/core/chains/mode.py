@@ -1,0 +1,85 @@
+"""The mode of a system's coefficients given θ, by Newton's method with a line search."""
+
+import math
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Matrix, Vector
+from pymc_polyagamma.core.record import System
+from pymc_polyagamma.core.rows.base import VALUE
+from pymc_polyagamma.core.solvers.cholesky import CholeskyBlock
+from pymc_polyagamma.core.systems.density import Conditional
+from pymc_polyagamma.core.systems.layout import SystemLayout, lay_out_rows
+from pymc_polyagamma.core.systems.workspace import Workspace, passing_failures_on
+
+# Under a vague prior, separated data gain about one unit of logit with each step.
+_MOST_STEPS = 200
+_MOST_BACKTRACKS = 80
+_SUFFICIENT_GAIN = 1e-4  # Armijo's condition.
+
+
+def climb(workspace: Workspace, tolerance: float, most_steps: int = _MOST_STEPS) -> bool:
+    """Climb block by block, and say whether Newton's decrement fell below `tolerance`.
+
+    The reference must be fitted to the present state, and is left so.
+    """
+    level = workspace.density.exact(VALUE)
+    for _ in range(most_steps):
+        before = level
+        decrement = 0.0
+        for block in workspace.blocks:
+            own, level = _newton_step(block, level)
+            decrement += own
+        workspace.fit_reference()
+        if decrement < tolerance or not level > before:
+            # Rounding hides a gain that is far below the size of the log density.
+            return decrement < max(tolerance, 1e-10 * abs(level))
+    return False
+
+
+def _newton_step(block: Conditional, level: float) -> tuple[float, float]:
+    block.density.push()
+    if math.isnan(block.locate()):
+        return math.inf, level
+    start = block.position.copy()
+    decrement, share = float(start @ start), 1.0
+    block.save()
+    for _ in range(_MOST_BACKTRACKS):
+        # Only the difference from `position` counts, and a tiny share must not be rounded away.
+        block.position[:] = 0
+        block.move_to(-share * start)
+        reached = block.density.exact(VALUE)
+        if reached >= level + _SUFFICIENT_GAIN * share * decrement - 1e-13 * abs(level):
+            return decrement, reached
+        block.restore()
+        share /= 3
+    return decrement, level
+
+
+def find_mode(system: System, state: Vector) -> tuple[Vector, Matrix]:
+    """Return the mode of the coefficients, given the θ in `state`, and the precision there.
+
+    Raises `FloatingPointError` if the search does not converge.
+    """
+    layout = SystemLayout(
+        system, np.zeros(system.size, int), lay_out_rows(system.likelihoods, system.effects.size)
+    )
+    couplings = layout.couplings(layout.rows.curvature_pattern)
+    whole = CholeskyBlock(np.arange(system.size), system.effects, couplings)
+    layout.reference_blocks = [whole]
+    workspace = Workspace(layout, np.array(state, dtype=float))
+    workspace.density.coefficients[:] = 0
+    with passing_failures_on([workspace]):
+        converged = workspace.values.refresh()
+        if converged:
+            workspace.fit_reference()
+            converged = climb(workspace, 1e-12)
+    if not converged:
+        raise FloatingPointError(
+            "The search for the mode did not converge. Centre and scale the covariates, and check "
+            "that every coefficient has a proper prior."
+        )
+    solver = whole.solver()
+    solver.assemble(workspace.reference.gram, workspace.values.numbers)
+    lower = np.tril(solver.numbers[: system.size**2].reshape(system.size, system.size))
+    return workspace.density.coefficients.copy(), lower + np.tril(lower, -1).T

@@ -1,0 +1,126 @@
+"""The numerical core's front door: lays a problem out once, and makes chains for it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Indices, Vector, Words
+from pymc_polyagamma.core.chains.chain import Chain, Snapshot
+from pymc_polyagamma.core.chains.schedule import BoostOption, Schedule
+from pymc_polyagamma.core.chains.start import Start, disperse, find_start
+from pymc_polyagamma.core.chains.tuning import Tuner, matching_sweeps, sweeps_in
+from pymc_polyagamma.core.compiled.jit import no_garbage_collection
+from pymc_polyagamma.core.moves.move import STAT_NAMES
+from pymc_polyagamma.core.record import Problem
+from pymc_polyagamma.core.rows.base import RowLayout
+from pymc_polyagamma.core.systems.layout import SystemLayout
+from pymc_polyagamma.core.systems.workspace import Workspace, passing_failures_on
+from pymc_polyagamma.core.variates.stream import new_stream
+
+__all__ = ["Chain", "Sampler", "Snapshot"]
+
+# A reference settles quickly. Scales take longer, and other steps longer still.
+_WINDOWS, _WINDOWS_WITH_SCALES, _WINDOWS_BESIDE_OTHERS = 3, 4, 6
+
+
+class Sampler:
+    """What all chains of a problem share. Making one compiles what they need.
+
+    `overhead` is the driver's own cost for a draw, in nanoseconds; cheap sweeps are repeated to
+    match it. `layouts` replace each system's likelihoods, for rows that are held elsewhere.
+    """
+
+    stat_names = STAT_NAMES
+
+    @no_garbage_collection()
+    def __init__(
+        self,
+        problem: Problem,
+        boost: BoostOption = "auto",
+        overhead: float = 0.0,
+        layouts: Sequence[RowLayout] | None = None,
+    ) -> None:
+        if not isinstance(boost, bool | np.bool_) and boost != "auto":
+            raise ValueError(f"`boost` must be 'auto', True or False, not {boost!r}.")
+        self.problem, self.boost, self.overhead = problem, boost, overhead
+        self._given_layouts, self._starts = layouts, list[Start]()
+        ends = np.sort([variable.span.stop for variable in problem.variables])
+        groups = np.searchsorted(ends, np.arange(problem.size), side="right")
+        self.layouts = [
+            SystemLayout(system, groups[system.coefficients], layouts[k] if layouts else None)
+            for k, system in enumerate(problem.systems)
+        ]
+        blocks = [b for each in self.layouts for _, own in each.phases for b in own]
+        blocks += [block for each in self.layouts for block in each.reference_blocks]
+        self.uses_blas = any(block.uses_blas for block in blocks)
+
+        # Building a chain compiles it, so that forked workers inherit the code.
+        scales = [[each.system.scales] * len(each.reference_blocks) for each in self.layouts]
+        trial = self._build(np.zeros(problem.size), new_stream(np.random.default_rng(0)), 1, scales)
+        sweep_cost = sum(move.cost(move.repeats) for move in trial.transition.moves)
+        sweeps = matching_sweeps(sweep_cost, overhead) if boost else 1
+        self.cost = sweeps * sweep_cost
+        self.tuning_draws = math.ceil(sweeps_in(self._least_windows() + 1) / sweeps) + 4
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        arguments = (self.problem, self.boost, self.overhead, self._given_layouts)
+        return type(self), arguments, {"_starts": self._starts}
+
+    def _least_windows(self) -> int:
+        if not all(variable.updated for variable in self.problem.variables):
+            return _WINDOWS_BESIDE_OTHERS
+        has_theta = any(system.values for system in self.problem.systems)
+        return _WINDOWS_WITH_SCALES if has_theta else _WINDOWS
+
+    def prepare(self, state: Vector) -> None:
+        """Check the problem and find the mode, given the θ in `state`. Call it before `chain`."""
+        state = np.array(state, dtype=float)
+        workspaces = [Workspace(layout, state) for layout in self.layouts]
+        with passing_failures_on(workspaces):
+            self._starts = [find_start(workspace, self.problem) for workspace in workspaces]
+
+    def chain(
+        self,
+        state: Vector,
+        rng: np.random.Generator,
+        jitter: np.ndarray | None = None,
+        threads: int = 1,
+    ) -> Chain:
+        """Start a chain at a copy of `state`, with the elements in the mask `jitter` dispersed."""
+        chain = self._build(state, new_stream(rng), threads, [each.scales for each in self._starts])
+        for workspace, start in zip(chain.workspaces, self._starts, strict=True):
+            workspace.load_reference(start.reference)
+        updated = self.problem.updated_positions()
+        if jitter is not None:
+            wanted = np.zeros(len(state), dtype=bool)
+            wanted[updated] = jitter[updated]
+            for system, start in zip(self.problem.systems, self._starts, strict=True):
+                own = system.coefficients
+                chain.state[own] = np.where(wanted[own], start.mode, chain.state[own])
+            disperse(chain.workspaces, wanted, rng)
+        options = (self._least_windows(), self.overhead, bool(self.boost))
+        chain.tuner = Tuner(chain.transition, chain.workspaces, updated, *options)
+        return chain
+
+    def restore(self, snapshot: Snapshot, threads: int = 1) -> Chain:
+        """Make a chain that goes on exactly as the one in the snapshot would have."""
+        scales = [each.scales for each in self._starts]
+        chain = self._build(snapshot.state, snapshot.stream.copy(), threads, scales)
+        chain.load(snapshot)
+        return chain
+
+    def _build(
+        self, state: Vector, stream: Words, threads: int, scales: Sequence[Sequence[Indices]]
+    ) -> Chain:
+        state = np.array(state, dtype=float)
+        if state.shape != (self.problem.size,):
+            raise ValueError(f"expected a state of {self.problem.size} numbers, not {state.shape}")
+        workspaces = [Workspace(layout, state, threads) for layout in self.layouts]
+        moves = [
+            move
+            for workspace, own in zip(workspaces, scales, strict=True)
+            for move in Schedule(workspace, self.boost, own).moves()
+        ]
+        return Chain(self.problem, workspaces, moves, stream)

@@ -1,0 +1,55 @@
+"""The compiled loop over draws, sweeps and moves. Every driver runs this one."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Matrix, Vector
+from pymc_polyagamma.core.compiled.loops import copy
+from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.moves.move import Move, Noise
+from pymc_polyagamma.core.moves.observer import Observer
+
+
+class Transition(Struct):
+    """A draw is `sweeps` runs through the moves.
+
+    The observer sees every move while `is_tuning`, and afterwards only the draws.
+    """
+
+    state: Vector
+    moves: tuple[Move, ...]
+    noise: Noise
+    observer: Observer
+    sweeps: int
+    is_tuning: bool
+
+    def __init__(self, state: Vector, moves: Sequence[Move], noise: Noise) -> None:
+        self.state, self.moves, self.noise, self.sweeps = state, tuple(moves), noise, 1
+        self.observe_draws()
+
+    def observe_draws(self) -> None:
+        self.is_tuning, self.observer = False, Observer(self.state, 1, np.zeros(0, dtype=int))
+
+    @method
+    def run(self, draws: Matrix, stats: Matrix) -> None:
+        noise, observer = self.noise, self.observer
+        for draw in range(len(draws)):
+            copy(self.state, observer.previous)  # Other steps' jumps are not ours.
+            for _ in range(self.sweeps):
+                for k in range(len(self.moves)):
+                    if self.moves[k].repeats:
+                        self.moves[k].run(noise)
+                        if self.is_tuning:
+                            observer.note_jump(k)
+                if self.is_tuning:
+                    observer.note_state()
+            if not self.is_tuning:
+                observer.note_jump(0)
+                observer.note_state()
+            copy(self.state, draws[draw])
+            for k in range(len(noise.proposed)):
+                tried = noise.proposed[k]
+                stats[draw, k] = noise.accepted[k] / tried if tried else math.nan
+                noise.accepted[k], noise.proposed[k] = 0.0, 0.0

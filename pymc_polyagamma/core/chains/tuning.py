@@ -1,0 +1,148 @@
+"""Tuning: refits the reference, adapts the moves, and chooses how often to do each.
+
+It works in windows that double in length, and decides from the chain's own statistics and counted
+operations, never from a clock, so that a seed repeats. Nothing adapts after `Tuner.stop`.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Indices
+from pymc_polyagamma.core.chains.sweep import Transition
+from pymc_polyagamma.core.moves.gibbs import OVER_RELAXATION
+from pymc_polyagamma.core.moves.move import Move
+from pymc_polyagamma.core.moves.observer import Observer, Window
+from pymc_polyagamma.core.moves.scales import ScaleMove
+from pymc_polyagamma.core.rows.pooled import MOST_AVERAGED
+from pymc_polyagamma.core.systems.workspace import Workspace
+
+_FIRST_WINDOW = 16
+_MOST_WINDOWS = 6
+_MOST_SWEEPS = 16
+_GAINS = (0.8, 0.4, 0.2, 0.12, 0.08, 0.06)  # Of each window's step-size adaptation.
+_LEAST_OVERHEAD = 3000.0  # Storing and summarising a draw is never free.
+# Rather than store draws that are worth less than this, thin them.
+_LEAST_EFFICIENCY = 0.2
+_WORTH_CHANGING = 1.05
+# One lag of a short window flatters a slow chain, so a move is dropped only for a clear gain.
+_WORTH_DROPPING = 1.2
+
+
+def sweeps_in(windows: int) -> int:
+    return _FIRST_WINDOW * (2**windows - 1)
+
+
+def matching_sweeps(cost: float, overhead: float) -> int:
+    """Return the number of sweeps that cost about half of the driver's overhead for a draw."""
+    return int(np.clip(overhead / (2 * cost), 1, _MOST_SWEEPS))
+
+
+class Tuner:
+    """Call `advance` after running at most `draws_left` draws."""
+
+    def __init__(
+        self,
+        transition: Transition,
+        workspaces: Sequence[Workspace],
+        updated: Indices,
+        least_windows: int,
+        overhead: float,
+        may_thin: bool,
+    ) -> None:
+        self.transition, self.workspaces, self.updated = transition, workspaces, updated
+        self.least_windows, self.overhead = least_windows, max(overhead, _LEAST_OVERHEAD)
+        self.may_thin = may_thin
+        self.scales = np.unique(np.concatenate([each.layout.system.scales for each in workspaces]))
+        if may_thin:
+            cost = sum(move.cost(move.repeats) for move in transition.moves)
+            transition.sweeps = matching_sweeps(cost, overhead)
+        self._open_window(0)
+
+    def _open_window(self, number: int) -> None:
+        transition = self.transition
+        self.number = number
+        self.draws_left = math.ceil((_FIRST_WINDOW << number) / transition.sweeps)
+        length = self.draws_left * transition.sweeps
+        samples = min(MOST_AVERAGED, 8 << number)
+        transition.is_tuning = True
+        transition.observer = Observer(
+            transition.state, len(transition.moves), self.scales, length, samples
+        )
+        for move in transition.moves:
+            move.gain = _GAINS[number]
+
+    def advance(self, draws: int) -> None:
+        self.draws_left -= draws
+        if self.draws_left > 0:
+            return
+        transition, observer = self.transition, self.transition.observer
+        is_last = self.number + 1 == _MOST_WINDOWS
+        correlations = observer.correlations(self.updated) if self.number else None
+        window = Window(self.number, self.scales, observer.trace)
+        wants_more = self.number + 1 < self.least_windows
+        for k, move in enumerate(transition.moves):
+            slowest = 0.0 if correlations is None or is_last else float(correlations[k].max())
+            wants_more |= move.learn(window, slowest)
+        for workspace in self.workspaces:
+            workspace.fit_reference(observer.samples)
+        if is_last or not wants_more:
+            self.stop(correlations)
+        else:
+            self._open_window(self.number + 1)
+
+    def stop(self, correlations: np.ndarray | None = None) -> None:
+        """End all adaptation. A window that is cut short still counts if it is long enough."""
+        transition = self.transition
+        if not transition.is_tuning:
+            return
+        if correlations is None and transition.observer.count >= sweeps_in(2):
+            correlations = transition.observer.correlations(self.updated)
+        if correlations is not None:
+            self._choose(correlations)
+        for move in transition.moves:
+            move.gain = 0.0
+        self.draws_left = 0
+        transition.observe_draws()
+
+    def _choose(self, correlations: np.ndarray) -> None:
+        """Change one move at a time, for the most effective draws for each operation."""
+        moves = self.transition.moves
+        # A negative correlation helps a mean, but a tail feels its square.
+        correlations = np.maximum(correlations, OVER_RELAXATION)  # Anything lower is noise.
+        memory = np.clip(np.maximum(correlations, 0.3 * correlations**2), 0.03, 1.0)
+        logs = np.log(memory) / np.array([[move.repeats] for move in moves])
+        repeats = [move.repeats for move in moves]
+        best, sweeps = self._rate(logs, repeats)
+        for k in [*reversed(range(len(moves)))] * 2:
+            for choice in moves[k].choices():
+                trial = [*repeats[:k], choice, *repeats[k + 1 :]]
+                if choice != repeats[k] and _moves_every_scale(moves, trial):
+                    rate, own_sweeps = self._rate(logs, trial)
+                    if rate > best * (_WORTH_CHANGING if choice else _WORTH_DROPPING):
+                        best, sweeps, repeats = rate, own_sweeps, trial
+        for move, count in zip(moves, repeats, strict=True):
+            move.repeats = count
+        self.transition.sweeps = sweeps
+
+    def _rate(self, logs: np.ndarray, repeats: list[int]) -> tuple[float, int]:
+        """Return the slowest element's effective draws for each operation, and the best sweeps."""
+        cost = sum(move.cost(n) for move, n in zip(self.transition.moves, repeats, strict=True))
+        slowest = -float((repeats @ logs).max())
+        best = (0.0, 1)
+        for sweeps in range(1, _MOST_SWEEPS + 1 if self.may_thin else 2):
+            efficiency = math.tanh(sweeps * slowest / 2)  # (1 − ρ)/(1 + ρ) of an AR(1) chain.
+            rate = efficiency / (self.overhead + sweeps * cost)
+            if rate < best[0] and math.tanh((sweeps - 1) * slowest / 2) >= _LEAST_EFFICIENCY:
+                break
+            best = (max(rate, best[0]), sweeps)
+        return best
+
+
+def _moves_every_scale(moves: Sequence[Move], repeats: Sequence[int]) -> bool:
+    owned = [
+        move.proposal.positions.tolist() if isinstance(move, ScaleMove) else [] for move in moves
+    ]
+    return set().union(*owned) == set().union(*itertools.compress(owned, repeats))

@@ -1,0 +1,58 @@
+"""Calls from compiled code to a C function: BLAS, LAPACK, a model's values, or back into Python."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import types
+from numba.extending import get_cython_function_address, intrinsic
+
+from pymc_polyagamma.core.arrays import Indices
+from pymc_polyagamma.core.compiled.struct import Struct, method
+
+# dsyr2k takes the most. In C the caller clears the stack, so a callee ignores any surplus.
+_ARGUMENTS = 12
+
+
+@intrinsic
+def _call(context: Any, address: Any, pointers: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = ir.IntType(64)
+        data = context.make_array(signature.args[1])(context, builder, arguments[1]).data
+        words = [builder.load(builder.gep(data, [word(k)])) for k in range(_ARGUMENTS)]
+        function = ir.FunctionType(word, [word] * _ARGUMENTS).as_pointer()
+        return builder.call(builder.inttoptr(arguments[0], function), words)
+
+    return types.int64(types.int64, pointers), generate
+
+
+class ForeignCall(Struct):
+    """A C function with its arguments bound. Each is passed by reference, as Fortran wants."""
+
+    function: int
+    pointers: Indices
+
+    def __init__(self, function: int, *arguments: np.ndarray | int | float | str) -> None:
+        self.function = function
+        # Read as 32 bits or as 64, a small little-endian integer is the same.
+        self.arguments = [np.asarray(ord(a) if isinstance(a, str) else a) for a in arguments]
+        self.pointers = np.zeros(_ARGUMENTS, dtype=np.int64)
+        self.pointers[: len(arguments)] = [argument.ctypes.data for argument in self.arguments]
+
+    @method
+    def run(self) -> int:
+        """Return the function's result, which is meaningless if it has none."""
+        return _call(self.function, self.pointers)
+
+
+@functools.cache
+def blas(name: str) -> int:
+    """Return the address of one of SciPy's BLAS routines."""
+    return int(get_cython_function_address("scipy.linalg.cython_blas", name))
+
+
+@functools.cache
+def lapack(name: str) -> int:
+    """Return the address of one of SciPy's LAPACK routines."""
+    return int(get_cython_function_address("scipy.linalg.cython_lapack", name))

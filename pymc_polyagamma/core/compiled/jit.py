@@ -1,0 +1,110 @@
+"""The decorators that compile the numerical core, and its cache on disk.
+
+Compiled code runs without numba's runtime (``_nrt=False``). It cannot allocate, so every array is
+made in Python. In return it counts no references, which threads would fight over, and it compiles
+much faster.
+"""
+
+import contextlib
+import functools
+import gc
+import hashlib
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.typing.templates import builtin_registry
+from numba.extending import register_jitable
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_ROOT = Path(__file__).parents[3]
+_IMPORT = re.compile(r"^from (pymc_polyagamma[\w.]*) import", re.MULTILINE)
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "nogil": True, "fastmath": {"contract"}}
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls, on first use, and keep the code on disk."""
+    dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True)(function)
+    # With nowhere to write, or if numba's internals change, each process compiles for itself.
+    with contextlib.suppress(RuntimeError, OSError, AttributeError):
+        dispatcher._cache = _ImportAwareCache(function)
+    return dispatcher
+
+
+def routine(function: F) -> F:
+    """Make a function available to compiled code. From Python it stays plain Python."""
+    return _register(function, _OPTIONS)
+
+
+def inlined(function: F) -> F:
+    """Make a `routine` that is always inlined, so that a loop around it can use vectors."""
+    return _register(function, _OPTIONS | {"forceinline": True})
+
+
+def reduction(function: F) -> F:
+    """Make a `routine` whose sums may be reordered, which vector instructions need."""
+    return _register(function, _OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}})
+
+
+def _register(function: F, options: dict[str, Any]) -> F:
+    register_jitable(**options)(function)
+    # Numba would compile it again for each kind of caller, although our options fix the result.
+    with contextlib.suppress(AttributeError):
+        (template,) = builtin_registry.globals[-1][1].templates
+        find, found = template._get_impl, {}
+
+        def find_once(self: Any, arguments: Any, keywords: Any) -> Any:
+            key = (self.context, arguments, tuple(keywords.items()))
+            if key not in found:
+                found[key] = find(self, arguments, keywords)
+            return found[key]
+
+        template._get_impl = find_once
+    return function
+
+
+@contextlib.contextmanager
+def no_garbage_collection() -> Iterator[None]:
+    """Pause the collector, which takes a tenth of the compiler's time and frees little."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class _ImportAwareCache(FunctionCache):
+    """A cache that expires when anything that the kernel's module imports has changed.
+
+    Numba watches only the kernel's own file, and would go on running stale inlined code.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        own_stamp = self._cache_file._source_stamp
+        self._cache_file._source_stamp = (own_stamp, _digest(function.__module__))
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError):  # A full disk costs time, and nothing else.
+            super().save_overload(signature, compiled)
+
+
+@functools.cache
+def _source(module: str) -> str:
+    path = _ROOT.joinpath(*module.split("."))
+    path = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
+    return path.read_text(encoding="utf-8") if path.exists() else ""
+
+
+@functools.cache
+def _digest(module: str) -> str:
+    reached = [module]
+    for name in reached:
+        reached += sorted(set(_IMPORT.findall(_source(name))) - set(reached))
+    return hashlib.sha256("".join(map(_source, reached)).encode()).hexdigest()

@@ -1,0 +1,176 @@
+"""Classes whose fields and methods compiled code can use.
+
+A `Struct` keeps its annotated fields in a block of memory, and compiled code sees a pointer to it.
+Calls to a `method` go through a table of the class's function pointers. So a subclass can replace
+a solver or a pass over the rows without its callers being compiled again, and a run compiles only
+the classes that its model needs. Numba's own jitclass has neither subclasses nor a disk cache.
+
+A field is a float, an int, a bool, an array from `core.arrays`, a struct or a tuple of
+structs. Compiled code can assign to the first three. It should read an array field into a local
+name before a hot loop, since the compiler must assume that any store could change the field.
+"""
+
+import ctypes
+import functools
+import inspect
+import struct as packing
+import typing
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pymc_polyagamma.core.compiled.jit import kernel
+from pymc_polyagamma.core.compiled.struct_type import (
+    StructType,
+    layout,
+    numba_type,
+    register_method,
+)
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Each class's method addresses, which must outlive its instances, and its size in words.
+_TABLES: dict[type, tuple[ctypes.Array, int]] = {}
+
+
+class _Method:
+    """A method that is compiled for the signature in its annotations."""
+
+    def __init__(self, function: Callable[..., Any], abstract: bool) -> None:
+        self.function = function
+        self.abstract = abstract
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.owner = owner
+        register_method(name)
+
+    @functools.cached_property
+    def signature(self) -> Any:
+        hints = typing.get_type_hints(self.function)
+        names = list(inspect.signature(self.function).parameters)[1:]
+        arguments = [numba_type(hints[name]) for name in names]
+        return numba_type(hints["return"])(StructType(self.owner), *arguments)
+
+    @functools.cached_property
+    def compiled(self) -> Any:
+        dispatcher: Any = kernel(self.function)
+        dispatcher.compile(self.signature)
+        return dispatcher.overloads[self.signature.args]
+
+    @property
+    def address(self) -> int:
+        if self.abstract:
+            raise TypeError(f"{self.function.__qualname__} has no implementation")
+        return self.compiled.library.get_pointer_to_function(self.compiled.fndesc.llvm_func_name)
+
+    def __get__(self, instance: "Struct | None", owner: type) -> Any:
+        return self if instance is None else functools.partial(self._call, instance)
+
+    @functools.cached_property
+    def _checks(self) -> list[Callable[[Any], None]]:
+        return [_checker(expected) for expected in self.signature.args[1:]]
+
+    def _call(self, instance: "Struct", *arguments: Any) -> Any:
+        for check, argument in zip(self._checks, arguments, strict=True):
+            check(argument)
+        return self.compiled.entry_point(instance, *arguments)
+
+
+def method(function: F) -> F:
+    """Compile a method of a `Struct`. Both Python and compiled code can call it, by position."""
+    return typing.cast(F, _Method(function, abstract=False))
+
+
+def interface(function: F) -> F:
+    """Declare a `method` that subclasses provide."""
+    return typing.cast(F, _Method(function, abstract=True))
+
+
+def _checker(expected: Any) -> Callable[[Any], None]:
+    """Make a function that refuses what compiled code, which checks nothing, would misread."""
+    is_array = hasattr(expected, "ndim")
+    wanted = np.dtype(expected.dtype.name) if is_array else getattr(expected, "cls", object)
+
+    def fits(value: Any) -> bool:
+        if not is_array:
+            return isinstance(value, wanted)
+        return value.dtype == wanted and value.ndim == expected.ndim and value.flags.c_contiguous
+
+    def check(value: Any) -> None:
+        if not fits(value):
+            raise TypeError(f"expected {expected}, not {value!r}")
+
+    return check
+
+
+class _Number:
+    """A field that lives in the block of memory, where compiled code may change it."""
+
+    def __init__(self, start: int, kind: Any) -> None:
+        self.start = 8 * start
+        self.format = packing.Struct({"float64": "d", "int64": "q", "bool": "?"}[kind.name])
+
+    def __get__(self, instance: "Struct", owner: type) -> Any:
+        return self.format.unpack_from(instance.memory, self.start)[0]
+
+    def __set__(self, instance: "Struct", value: Any) -> None:
+        self.format.pack_into(instance.memory, self.start, value)
+
+
+class _Reference:
+    """A field that the instance's dictionary keeps alive, with its address in the memory."""
+
+    def __init__(self, name: str, start: int, kind: Any) -> None:
+        self.name, self.start = name, 8 * start
+        self.is_tuple = isinstance(getattr(kind, "dtype", None), StructType)
+        self.check = _checker(kind.dtype if self.is_tuple else kind)
+        self.format = packing.Struct("q" * (1 + getattr(kind, "ndim", 0)))
+
+    def __set__(self, instance: "Struct", value: Any) -> None:
+        for member in value if self.is_tuple else [value]:
+            self.check(member)
+        instance.__dict__[self.name] = value
+        if self.is_tuple:
+            value = np.array([member.address for member in value], dtype=np.int64)
+            instance.__dict__[f"_{self.name}_addresses"] = value
+        words = [value.address] if isinstance(value, Struct) else [value.ctypes.data, *value.shape]
+        self.format.pack_into(instance.memory, self.start, *words)
+
+
+class Struct:
+    """Base class. Numbers start at zero; the constructor must set every other field."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> typing.Self:
+        """Make the block of memory, compiling the class's methods if this is the first."""
+        self = super().__new__(cls)
+        table, size = _TABLES.get(cls) or _TABLES.setdefault(cls, _prepare(cls))
+        # The padding keeps two threads' structs off one cache line.
+        self.memory = (ctypes.c_int64 * (size + 8))(ctypes.addressof(table))
+        self.address = ctypes.addressof(self.memory)
+        return self
+
+    def __init_subclass__(cls) -> None:
+        cls.methods = {
+            name: member
+            for base in reversed(cls.__mro__)
+            for name, member in vars(base).items()
+            if isinstance(member, _Method)
+        }
+
+    def __reduce__(self) -> Any:
+        raise TypeError(f"{type(self).__name__} holds addresses, and cannot be copied or pickled")
+
+    if typing.TYPE_CHECKING:
+        memory: ctypes.Array
+        address: int
+        methods: typing.ClassVar[dict[str, _Method]]
+
+
+def _prepare(cls: Any) -> tuple[ctypes.Array, int]:
+    fields, size = layout(cls)
+    for name, (start, kind) in fields.items():
+        is_number = not isinstance(kind, StructType) and not hasattr(kind, "ndim")
+        setattr(cls, name, _Number(start, kind) if is_number else _Reference(name, start, kind))
+    addresses = [member.address for member in cls.methods.values()]
+    return (ctypes.c_int64 * len(addresses))(*addresses), size

@@ -1,0 +1,80 @@
+"""exp and log without calls or branches, so that loops over them use vector instructions.
+
+Numba would call the C library once for each element. These are good to a few units in the last
+place. Keep them out of a `reduction`, which could reorder their arithmetic.
+"""
+
+import math
+from typing import Any
+
+from numba import types
+from numba.extending import intrinsic
+
+from pymc_polyagamma.core.compiled.jit import inlined
+
+_LOG2_E = 1 / math.log(2)
+# log 2 in two parts, the first with trailing zero bits (Cody and Waite, 1980).
+_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+# Adding this rounds to an integer, and leaves it in the low bits with the exponent's bias.
+_ROUNDER = 1.5 * 2.0**52 + 1023
+_LOG_2 = math.log(2)
+_LARGEST = 708.0  # exp(-708) is near the smallest normal number.
+
+
+@intrinsic
+def _low_bits_as_exponent(context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = context.get_value_type(types.int64)
+        shifted = builder.shl(builder.bitcast(arguments[0], word), word(52))
+        return builder.bitcast(shifted, arguments[0].type)
+
+    return types.float64(types.float64), generate
+
+
+@inlined
+def exp_negative(x: float) -> float:
+    """Return exp(-x) for x >= 0. Beyond x = 708 it stays at 3e-308; NaN gives NaN."""
+    x = _LARGEST if x > _LARGEST else x
+    rounded = _ROUNDER - x * _LOG2_E
+    power = rounded - _ROUNDER
+    r = (-x - power * _LOG_2_HIGH) - power * _LOG_2_LOW
+    # Taylor's series for |r| <= log(2)/2, with even and odd terms apart to shorten the chain.
+    s = r * r
+    even = 1 / 720 + s * (1 / 40320 + s * (1 / 3628800 + s * (1 / 479001600)))
+    odd = 1 / 5040 + s * (1 / 362880 + s * (1 / 39916800))
+    even = 1 / 2 + s * (1 / 24 + s * even)
+    odd = 1 / 6 + s * (1 / 120 + s * odd)
+    return (1.0 + (r + s * (even + r * odd))) * _low_bits_as_exponent(rounded)
+
+
+@inlined
+def log1p_unit(x: float) -> float:
+    """Return log(1 + x) for 0 <= x <= 1."""
+    # log y = 2 atanh((y - 1)/(y + 1)). Halving y above √2 keeps the argument under 0.172.
+    halved = x > 0.41421356237309503
+    t = (x - 1.0 if halved else x) / (x + 3.0 if halved else x + 2.0)
+    s = t * t
+    q = s * s
+    low = 2 / 3 + q * (2 / 7 + q * (2 / 11 + q * (2 / 15 + q * (2 / 19))))
+    high = 2 / 5 + q * (2 / 9 + q * (2 / 13 + q * (2 / 17)))
+    return t * (2.0 + s * (low + s * high)) + (_LOG_2 if halved else 0.0)
+
+
+@intrinsic
+def _split(context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word, real = context.get_value_type(types.int64), arguments[0].type
+        bits = builder.bitcast(arguments[0], word)
+        exponent = builder.sub(builder.lshr(bits, word(52)), word(1023))
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, word(52))), real)
+        parts = [mantissa, builder.sitofp(exponent, real)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(types.float64, 2)(types.float64), generate
+
+
+@inlined
+def log_positive(x: float) -> float:
+    """Return log(x) for a finite x >= 1. NaN gives NaN."""
+    mantissa, exponent = _split(x)
+    return exponent * _LOG_2 + log1p_unit(mantissa - 1.0) + 0.0 * x

@@ -1,0 +1,1 @@
+"""Likelihood families: each one's log density, gradient and curvature, row by row."""

@@ -1,0 +1,79 @@
+"""Draws ω for one tile. A model with only single trials never compiles the general sampler."""
+
+import math
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Vector, Words
+from pymc_polyagamma.core.compiled.struct import Struct, interface, method
+from pymc_polyagamma.core.variates.general import MAX_SHAPE, fill_general, general_workspace
+from pymc_polyagamma.core.variates.stream import new_stream, seed_stream
+from pymc_polyagamma.core.variates.unit import fill_unit, unit_workspace
+
+# Only its size matters: `restart` overwrites a stream before each pass.
+_BLANK_STREAM = np.zeros_like(new_stream(np.random.default_rng(0)))
+# A variate's cost grows in proportion from here. A dispersion under a wide prior comes this far at
+# times, where the data are as good as Poisson, and only the boost could move the coefficients.
+SLOW_SHAPE = 1e10
+
+
+class Omega(Struct):
+    """A source of Pólya-Gamma variates, on the random stream of a given number."""
+
+    number: int
+    stream: Words
+    workspace: Vector
+
+    def __init__(self, number: int, workspace: Vector) -> None:
+        self.number, self.stream, self.workspace = number, _BLANK_STREAM.copy(), workspace
+
+    @method
+    def restart(self, key: int) -> None:
+        seed_stream(self.stream, key, self.number)
+
+    @interface
+    def fill(self, trials: Vector, logits: Vector, omega: Vector) -> None:
+        """Draw PG(trials, logits)."""
+
+
+class UnitOmega(Omega):
+    """For rows of one trial each. The rows that pad a tile get a draw too, which meets zeros."""
+
+    @method
+    def fill(self, trials: Vector, logits: Vector, omega: Vector) -> None:
+        fill_unit(self.stream, self.workspace, logits, omega)
+
+
+class GeneralOmega(Omega):
+    """For any number of trials, up to `limit`. Beyond it ω is NaN, and no move given ω is made."""
+
+    limit: float
+
+    @method
+    def fill(self, trials: Vector, logits: Vector, omega: Vector) -> None:
+        limit, is_beyond = self.limit, False
+        for i in range(len(trials)):
+            is_beyond |= trials[i] > limit
+        if is_beyond:
+            for i in range(len(omega)):
+                omega[i] = math.nan
+            return
+        fill_general(self.stream, self.workspace, trials, logits, omega)
+
+
+def make_omega(
+    number: int, single_trials: bool, fixed_counts: bool, workspace: Vector | None = None
+) -> Omega:
+    """Make a source. Those that never run at once may share one `general_workspace`."""
+    if workspace is None:
+        workspace = unit_workspace() if single_trials else general_workspace()
+    if single_trials:
+        return UnitOmega(number, workspace)
+    omega = GeneralOmega(number, workspace)
+    omega.limit = MAX_SHAPE if fixed_counts else SLOW_SHAPE
+    return omega
+
+
+def omega_cost(single_trials: bool) -> float:
+    """Return the counted operations of one variate, in about nanoseconds."""
+    return 5.0 if single_trials else 35.0

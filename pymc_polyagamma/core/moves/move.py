@@ -1,0 +1,78 @@
+"""What every move of a transition has in common."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Vector, Words
+from pymc_polyagamma.core.compiled.jit import routine
+from pymc_polyagamma.core.compiled.struct import Struct, interface, method
+from pymc_polyagamma.core.moves.observer import Window
+from pymc_polyagamma.core.variates.stream import fill_normal, uniform
+
+STAT_NAMES = ("boost_acceptance", "scale_acceptance")
+BOOST_STAT, SCALE_STAT = 0, 1
+
+
+class Noise(Struct):
+    """A chain's random stream, and its tally of acceptance since the last draw."""
+
+    stream: Words
+    accepted: Vector
+    proposed: Vector
+
+    def __init__(self, stream: Words) -> None:
+        self.stream = stream
+        self.accepted, self.proposed = np.zeros((2, len(STAT_NAMES)))
+
+    @method
+    def uniform(self) -> float:
+        return uniform(self.stream)
+
+    @method
+    def fill_normal(self, target: Vector) -> None:
+        fill_normal(self.stream, target)
+
+    @method
+    def tally(self, stat: int, chance: float) -> None:
+        self.accepted[stat] += chance
+        self.proposed[stat] += 1
+
+
+@routine
+def acceptance(log_ratio: float) -> float:
+    """Return the Metropolis probability. A proposal that broke down numerically gets none."""
+    return (math.exp(log_ratio) if log_ratio < 0 else 1.0) if math.isfinite(log_ratio) else 0.0
+
+
+class Move(Struct):
+    """A step that leaves the posterior invariant, done `repeats` times a sweep.
+
+    While `gain` is not zero, which is only in tuning, a move adapts its step size as it goes.
+    """
+
+    repeats: int
+    gain: float
+
+    # The fields that a snapshot of the chain holds: mostly those that tuning sets.
+    tuned: ClassVar[tuple[str, ...]] = ("repeats",)
+
+    @interface
+    def run(self, noise: Noise) -> None:
+        """Do the move, `repeats` times."""
+
+    def cost(self, repeats: int) -> float:
+        """Return the counted operations of so many repeats, in about nanoseconds."""
+        raise NotImplementedError
+
+    def choices(self) -> tuple[int, ...]:
+        """Return the numbers of repeats that tuning may choose from."""
+        return (self.repeats,)
+
+    def learn(self, window: Window, correlation: float) -> bool:
+        """Adapt after a `Window` of tuning, and say whether another window is needed.
+
+        `correlation` is that of the slowest coefficient, from before this move to after it.
+        """
+        return False

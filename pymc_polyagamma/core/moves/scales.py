@@ -1,0 +1,214 @@
+"""Metropolis moves on the scales θ that carry a block of coefficients along.
+
+The block keeps its whitened position Lᵀ(β − mean) while θ moves, so there is no funnel, and the
+centred and non-centred spellings of a model give the same chain. Given ω the Gaussian is exact, and
+this is the move on p(θ | ω) with the block integrated out. With ω integrated out the reference
+stands in, the true likelihood decides, and the ratio gains the Jacobian det L / det L′. That form
+costs a pass over the rows, but ω does not hold it back, and it also serves a dispersion.
+"""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, aligned_zeros, slots
+from pymc_polyagamma.core.compiled.loops import copy, dot
+from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.moves.move import SCALE_STAT, Move, Noise, acceptance
+from pymc_polyagamma.core.moves.observer import Window
+from pymc_polyagamma.core.rows.base import VALUE
+from pymc_polyagamma.core.systems.density import Conditional
+from pymc_polyagamma.core.systems.values import LiveValues
+
+_TARGET_ACCEPTANCE = 0.33
+_FIRST_SPREAD = 0.4
+_DRAWS_PER_SCALE = 40  # Of tuning, to learn their covariance.
+_MOSTLY = 0.85
+# Farther than this from its target, squared, a block is placed with too few correct digits.
+_FAR = 1e8
+_MOST_REFINEMENTS = 4
+
+
+class Proposal(Struct):
+    """A random walk, or an independent draw from a Student's t with 4 degrees of freedom.
+
+    Both work on θ = centre + root·z. `progress` adds up the squared jumps of each kind.
+    """
+
+    state: Vector
+    positions: Slots
+    centre: Vector
+    root: Matrix
+    step: float
+    independent_share: float
+    is_independent: bool
+    jump: float
+    progress: Vector
+    old: Vector
+    new: Vector
+
+    def __init__(self, state: Vector, positions: Indices) -> None:
+        self.state, self.positions = state, slots(positions)
+        self.centre, self.old, self.new = np.zeros((3, len(positions)))
+        self.root = _FIRST_SPREAD * np.eye(len(positions))
+        self.step, self.progress = 2 / math.sqrt(len(positions)), np.zeros(2)
+
+    @method
+    def propose(self, noise: Noise) -> float:
+        """Write a proposal into the state, and return the log of the Hastings correction."""
+        state, positions, root, old, new = self.state, self.positions, self.root, self.old, self.new
+        size = len(old)
+        for k in range(size):
+            old[k] = (state[positions[k]] - self.centre[k] - dot(root[k], old, k)) / root[k, k]
+        noise.fill_normal(new)
+        self.is_independent = noise.uniform() < self.independent_share
+        if self.is_independent:
+            spread = math.sqrt(-2 / math.log(noise.uniform() * noise.uniform()))
+        else:
+            spread = self.step * (0.3 + 1.4 * noise.uniform())
+        self.jump = 0.0
+        for k in range(size):
+            new[k] = spread * new[k] + (0.0 if self.is_independent else old[k])
+            state[positions[k]] = self.centre[k] + dot(root[k], new, k + 1)
+            self.jump += (new[k] - old[k]) * (new[k] - old[k])
+        if not self.is_independent:
+            return 0.0
+        return (4 + size) / 2 * math.log((4 + dot(new, new, size)) / (4 + dot(old, old, size)))
+
+    @method
+    def adapt(self, chance: float, gain: float) -> None:
+        self.progress[1 if self.is_independent else 0] += chance * self.jump
+        if not self.is_independent:
+            self.step *= math.exp(gain * (chance - _TARGET_ACCEPTANCE))
+
+    def fit(self, window: Window) -> None:
+        """Take the centre and shape of a window, and favour the kind that jumped farther in it."""
+        trace = window.trace[:, np.searchsorted(window.positions, self.positions)]
+        count, size = trace.shape
+        deviations = trace - trace.mean(axis=0)
+        covariance = deviations.T @ deviations / count
+        # The old shape keeps a little weight, in case the window hardly moved.
+        shrinkage = min(1.0, 2 * size / count)
+        floor = 1e-3 * np.sum(self.root**2, axis=1)
+        diagonal = np.diag(shrinkage * covariance.diagonal() + floor)
+        self.centre = trace.mean(axis=0)
+        self.root = np.linalg.cholesky((1 - shrinkage) * covariance + diagonal)
+        share, (walked, drawn) = self.independent_share, self.progress
+        prefer_independent = drawn * (1 - share) > walked * share
+        self.independent_share = _MOSTLY if prefer_independent else 1 - _MOSTLY if share else 0.5
+        self.progress[:] = 0
+
+
+class ProposalMove(Move):
+    """A Metropolis move on some of θ. `costs` are those of starting, and of each proposal."""
+
+    values: LiveValues
+    proposal: Proposal
+
+    tuned: ClassVar[tuple[str, ...]] = (
+        "repeats",
+        *(f"proposal.{name}" for name in ("centre", "root", "step", "independent_share")),
+    )
+
+    def __init__(
+        self,
+        values: LiveValues,
+        positions: Indices,
+        costs: tuple[float, float],
+        options: tuple[int, ...],
+    ) -> None:
+        self.values, self.proposal = values, Proposal(values.state, positions)
+        self.start_cost, self.proposal_cost = costs
+        self.options, self.repeats = options, next(count for count in options if count)
+
+    def cost(self, repeats: int) -> float:
+        return repeats and self.start_cost + repeats * self.proposal_cost
+
+    def choices(self) -> tuple[int, ...]:
+        return self.options
+
+    def learn(self, window: Window, correlation: float) -> bool:
+        self.proposal.fit(window)
+        return len(window.trace) < _DRAWS_PER_SCALE * len(self.proposal.positions)
+
+    @method
+    def _accepts(self, log_ratio: float, noise: Noise) -> bool:
+        chance = acceptance(log_ratio)
+        noise.tally(SCALE_STAT, chance)
+        if self.gain:
+            self.proposal.adapt(chance, self.gain)
+        return noise.uniform() < chance
+
+
+class ScaleMove(ProposalMove):
+    """Moves some of θ and one block, given ω or, if `is_marginal`, with ω integrated out."""
+
+    block: Conditional
+    is_marginal: bool
+    held: Vector
+    breakdowns: int  # Since tuning: proposals that the prior allowed, and rounding did not.
+
+    tuned: ClassVar[tuple[str, ...]] = (*ProposalMove.tuned, "breakdowns")
+
+    def __init__(
+        self,
+        block: Conditional,
+        values: LiveValues,
+        positions: Indices,
+        is_marginal: bool,
+        costs: tuple[float, float],
+        options: tuple[int, ...],
+    ) -> None:
+        super().__init__(values, positions, costs, options)
+        self.block, self.is_marginal = block, is_marginal
+        self.held = aligned_zeros(len(block.members))
+
+    @method
+    def run(self, noise: Noise) -> None:
+        block, values = self.block, self.values
+        block.density.push()
+        level = block.locate()
+        if math.isnan(level):  # No proposal is ever accepted into such a θ, so stay too.
+            return
+        copy(block.position, self.held)
+        level = self._score(level)
+        for _ in range(self.repeats):
+            values.save()
+            block.save()
+            correction = self.proposal.propose(noise)
+            block.current = 1 - block.current
+            proposed = self._carry() if values.refresh() else math.nan
+            if self._accepts(proposed - level + correction, noise):
+                level = proposed
+                if not self.is_marginal:
+                    block.move_to(self.held)
+            else:
+                values.restore()
+                block.restore()
+                block.current = 1 - block.current
+
+    @method
+    def _carry(self) -> float:
+        """Score the proposed θ. Given ω the block need not be moved for that, unless it is far."""
+        block, held = self.block, self.held
+        far = _FAR + 4 * dot(held, held, len(held))
+        for _ in range(_MOST_REFINEMENTS):
+            block.density.push()
+            level = block.locate()
+            if math.isnan(level) or block.solvers[block.current].lost_digits:
+                break
+            is_near = dot(block.position, block.position, len(held)) < far
+            if self.is_marginal or not is_near:
+                block.move_to(held)
+            if is_near:
+                return self._score(level)
+        self.breakdowns += self.gain == 0
+        return math.nan
+
+    @method
+    def _score(self, integrated: float) -> float:
+        if not self.is_marginal:
+            return integrated + self.values.log_density()
+        jacobian = -self.block.solvers[self.block.current].log_determinant
+        return self.block.density.exact(VALUE) + jacobian + self.values.log_density()

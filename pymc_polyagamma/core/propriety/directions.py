@@ -1,0 +1,189 @@
+"""Search for a direction in which the posterior never falls.
+
+The posterior of a system's coefficients is improper exactly if there is a direction in which the
+Gaussian rows are constant and no likelihood row falls: a rank-deficient design, or complete or
+quasi-complete separation (Albert and Anderson, 1984, Biometrika 71, 1-10).
+"""
+
+import dataclasses
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csr_array
+
+from pymc_polyagamma.core.arrays import Indices, Vector
+from pymc_polyagamma.core.propriety.null_space import is_echelon, null_space
+from pymc_polyagamma.core.record import NO_COEFFICIENT, Affine, LogitRows, Problem, System
+from pymc_polyagamma.errors import NotConjugateError
+
+_FIRST_ROWS = 500
+_NULL_MARGIN = 1e-6
+_ROUNDING = 1e-9
+_NAMES_SHOWN = 6
+
+
+def check_propriety(problem: Problem, state: Vector) -> None:
+    """Raise `NotConjugateError` if the posterior of some system's coefficients is improper."""
+    for system in problem.systems:
+        values = _typical_values(problem, system, state)
+        if not np.isfinite(values).all():
+            continue  # The start is invalid, which the sampler reports.
+        effects = _effects_matrix(system, values)
+        flat = _flat_directions(system, effects, values)
+        if not flat.shape[1]:
+            continue
+        found = _unbounded_direction(_Margins(system, values, effects @ flat))
+        if found is not None:
+            direction, separates = found
+            raise NotConjugateError(_refusal(problem, system, flat @ direction, separates))
+
+
+def _typical_values(problem: Problem, system: System, state: Vector) -> Vector:
+    """Evaluate the values beside the start, where a factor such as a loading may happen to be 0."""
+    if system.values is None:
+        return np.ones(1)
+    moved = state + 0.01 * (2 + np.sin(np.arange(len(state))))
+    for variable in problem.variables:
+        if not np.issubdtype(variable.dtype, np.floating):
+            moved[variable.span] = state[variable.span]
+    with np.errstate(all="ignore"):
+        return system.values_at(moved)
+
+
+def _effects_matrix(system: System, values: Vector) -> csr_array:
+    entries = system.effects
+    linear = entries.coefficient != NO_COEFFICIENT
+    data = (entries.scale * values[entries.value])[linear]
+    where = (entries.effect[linear], entries.coefficient[linear])
+    return csr_array((data, where), shape=(entries.size, system.size))
+
+
+def _flat_directions(system: System, effects: csr_array, values: Vector) -> csr_array:
+    """Return columns that span the directions in which the Gaussian rows are constant."""
+    rows, weights = csr_array((0, system.size)), np.zeros(0)
+    # Priors have no more rows than there are coefficients. They usually settle the question, and
+    # then a long Normal likelihood is never copied.
+    for long in (False, True):
+        group = [g for g in system.gaussian if (len(g.residual) > system.size) == long]
+        parts = [g.residual.to_sparse(effects.shape[0]) @ effects for g in group]
+        rows = sparse.vstack([rows, *parts], format="csr")
+        weights = np.concatenate([weights, *(g.weight * values[g.weight_value] for g in group)])
+        if (weights >= 0).all() and is_echelon(rows[weights > 0]):
+            return csr_array((system.size, 0))
+    return null_space(rows, weights)
+
+
+class _Margins:
+    """Linear functions of a direction. One is negative if some row's likelihood falls along it.
+
+    Each is an observed outcome's logit less that of a rival outcome, found at positions `winner`
+    and `loser` of all the logits laid end to end. A failure's logit, which is 0, comes first.
+    """
+
+    def __init__(self, system: System, values: Vector, basis: csr_array) -> None:
+        self.basis = basis
+        self.logits = [Affine(np.zeros(1))]
+        pairs = [np.zeros((2, 0), int)]
+        for rows in system.likelihoods:
+            if isinstance(rows, LogitRows):
+                successes = rows.successes(values)
+                counts = [successes, rows.trials(values) - successes]
+                places = [self._place(rows.logit), np.zeros(len(successes), int)]
+            else:
+                counts = [count(values) for count in rows.counts]
+                places = [self._place(logit) for logit in rows.logits]
+            for own, count in zip(places, counts, strict=True):
+                rivals = [rival for rival in places if rival is not own]
+                pairs += [np.stack([own[count > 0], rival[count > 0]]) for rival in rivals]
+        self.winner, self.loser = np.concatenate(pairs, axis=1)
+
+    def _place(self, logit: Affine) -> Indices:
+        first = sum(map(len, self.logits))
+        self.logits.append(dataclasses.replace(logit, offset=np.zeros(len(logit))))
+        return first + np.arange(len(logit))
+
+    def __call__(self, direction: Vector) -> Vector:
+        effects = self.basis @ direction
+        logits = np.concatenate([logit(effects) for logit in self.logits])
+        return logits[self.winner] - logits[self.loser]
+
+    def matrix(self, chosen: Indices) -> tuple[csr_array, Vector]:
+        """Return some margins as a matrix, and the size of the terms that make up each column."""
+        needed, place = np.unique([self.winner[chosen], self.loser[chosen]], return_inverse=True)
+        parts, first = [], 0
+        for logit in self.logits:
+            own = needed[(needed >= first) & (needed < first + len(logit))] - first
+            dense = tuple((columns, matrix[own]) for columns, matrix in logit.dense)
+            some = Affine(
+                logit.offset[own], dense, None if logit.sparse is None else logit.sparse[own]
+            )
+            parts.append(some.to_sparse(self.basis.shape[0]))
+            first += len(logit)
+        logits = sparse.vstack(parts, format="csr")
+        winner, loser = place.reshape(2, -1)
+        sizes = (abs(logits) @ abs(self.basis)).max(axis=0).toarray().ravel()
+        return (logits[winner] - logits[loser]) @ self.basis, np.where(sizes > 0, sizes, 1.0)
+
+
+def _unbounded_direction(margins: _Margins) -> tuple[Vector, bool] | None:
+    """Find a direction with no negative margin, and say whether any of its margins is positive.
+
+    A few rows usually show that there is none. A direction that they allow is tried on all rows,
+    and those that object most join them. Their number grows each time, so the search ends.
+    """
+    count, width = len(margins.winner), margins.basis.shape[1]
+    if not count:
+        return np.ones(width), False
+    chosen = np.unique(np.linspace(0, count - 1, _FIRST_ROWS + 10 * width).astype(int))
+    while True:
+        matrix, sizes = margins.matrix(chosen)
+        matrix = csr_array(matrix @ sparse.diags_array(1 / sizes))
+        unseen = _unseen_direction(matrix)
+        direction = _separating_direction(matrix) if unseen is None else unseen
+        if direction is None:
+            return None
+        direction = direction / abs(direction).max()
+        found = margins(direction / sizes)
+        if unseen is None:
+            objection = -found - _ROUNDING * found.max()
+        else:
+            objection = abs(found) - _NULL_MARGIN
+        if objection.max() <= 0:
+            return np.where(abs(direction) > _NULL_MARGIN, direction / sizes, 0), unseen is None
+        objection[chosen] = 0
+        worst = np.argsort(objection)[-len(chosen) :]
+        if objection[worst[-1]] <= 0:
+            return None  # It held only within the solver's tolerance.
+        chosen = np.union1d(chosen, worst[objection[worst] > 0])
+
+
+def _unseen_direction(matrix: csr_array) -> Vector | None:
+    matrix.data[abs(matrix.data) < _ROUNDING**1.5] = 0  # All that is left of terms that cancel.
+    null = null_space(matrix, np.ones(matrix.shape[0]))
+    return null @ (2 + np.sin(np.arange(null.shape[1]))) if null.shape[1] else None
+
+
+def _separating_direction(matrix: csr_array) -> Vector | None:
+    from scipy.optimize import linprog  # Slow to import, and seldom needed.
+
+    result = linprog(
+        -matrix.sum(axis=0), -matrix, np.zeros(matrix.shape[0]), bounds=(-1, 1), method="highs-ipm"
+    )
+    return result.x if result.success and (matrix @ result.x).max() > _NULL_MARGIN else None
+
+
+def _refusal(problem: Problem, system: System, direction: Vector, separates: bool) -> str:
+    involved = system.coefficients.start + np.flatnonzero(direction)
+    names = ", ".join(problem.label(position) for position in involved[:_NAMES_SHOWN])
+    if len(involved) > _NAMES_SHOWN:
+        names += f" and {len(involved) - _NAMES_SHOWN} more"
+    if separates:
+        cause = "the outcomes are separated in that direction, so the likelihood never falls"
+        remedy = ""
+    else:
+        cause = "the design is rank deficient in that direction, so the likelihood is constant"
+        remedy = ", or drop the redundant columns"
+    return (
+        f"The posterior is improper. The prior is flat along a direction in {names}, and {cause}. "
+        f"Give these coefficients a proper prior, such as a wide Normal{remedy}."
+    )

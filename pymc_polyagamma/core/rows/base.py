@@ -1,0 +1,127 @@
+"""The seam between a transition and the rows: effects go in, and sums over the rows come out."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Indices, Matrix, Vector
+from pymc_polyagamma.core.compiled.struct import Struct, interface, method
+from pymc_polyagamma.core.rows.tiling import Pattern
+
+# What `Rows.evaluate` is asked for; they add up.
+VALUE, GRADIENT = 1, 2
+
+
+class Rows(Struct):
+    """One chain's passes over some rows. Each adds to `gradient`, over the effects, and `gram`."""
+
+    @interface
+    def augment(
+        self, effects: Vector, values: Vector, phase: int, key: int, gradient: Vector, gram: Vector
+    ) -> None:
+        """Draw ω from the stream that `key` names, and add AᵀΩA and Aᵀ(κ − ωψ).
+
+        A softmax does this for class number `phase`, given the other classes.
+        """
+
+    @interface
+    def evaluate(self, effects: Vector, values: Vector, wanted: int, gradient: Vector) -> float:
+        """Return the log likelihood, add its gradient, or both."""
+        raise NotImplementedError
+
+    @interface
+    def curve(self, effects: Matrix, values: Vector, gradient: Vector, gram: Vector) -> None:
+        """Add the gradient and minus the Hessian, each averaged over the rows of `effects`.
+
+        What is averaged of a row's weight in the Hessian is its square root. A plain mean would be
+        ruled by the steep side of a skewed posterior, and make the reference too narrow.
+        """
+
+
+class RowLayout(Protocol):
+    """What all chains share of some rows. Costs are counted operations, in about nanoseconds."""
+
+    @property
+    def pattern(self) -> Pattern:
+        """Where the numbers of `Rows.augment` belong."""
+
+    @property
+    def curvature_pattern(self) -> Pattern:
+        """Where the numbers of `Rows.curve` belong."""
+
+    @property
+    def class_effects(self) -> Sequence[np.ndarray]:
+        """The effects that reach each class of a softmax. Empty for other rows."""
+
+    @property
+    def fixed_counts(self) -> bool:
+        """Whether the law of ω given ψ is free of θ."""
+
+    @property
+    def augment_cost(self) -> float: ...
+
+    @property
+    def evaluate_cost(self) -> float: ...
+
+    def bind(self, stream: int, share: int = 0, shares: int = 1) -> Rows:
+        """Make one chain's passes over one share of the rows, with that number of random stream."""
+
+
+class StackedRows(Rows):
+    """Several likelihoods, whose Gram matrices lie one after another."""
+
+    parts: tuple[Rows, ...]
+    gram_starts: Indices
+    curvature_starts: Indices
+
+    def __init__(self, parts: Sequence[Rows], layouts: Sequence[RowLayout]) -> None:
+        self.parts = tuple(parts)
+        self.gram_starts = np.cumsum([0] + [len(each.pattern.first) for each in layouts])
+        sizes = [len(each.curvature_pattern.first) for each in layouts]
+        self.curvature_starts = np.cumsum([0, *sizes])
+
+    @method
+    def augment(
+        self, effects: Vector, values: Vector, phase: int, key: int, gradient: Vector, gram: Vector
+    ) -> None:
+        for k in range(len(self.parts)):
+            own = gram[self.gram_starts[k] : self.gram_starts[k + 1]]
+            self.parts[k].augment(effects, values, phase, key, gradient, own)
+
+    @method
+    def evaluate(self, effects: Vector, values: Vector, wanted: int, gradient: Vector) -> float:
+        total = 0.0
+        for part in self.parts:
+            total += part.evaluate(effects, values, wanted, gradient)
+        return total
+
+    @method
+    def curve(self, effects: Matrix, values: Vector, gradient: Vector, gram: Vector) -> None:
+        for k in range(len(self.parts)):
+            own = gram[self.curvature_starts[k] : self.curvature_starts[k + 1]]
+            self.parts[k].curve(effects, values, gradient, own)
+
+
+class StackedLayout:
+    """The layouts of several likelihoods, as one."""
+
+    def __init__(self, parts: Sequence[RowLayout]) -> None:
+        self.parts = parts
+        self.pattern = Pattern.join([part.pattern for part in parts])
+        self.curvature_pattern = self.pattern
+        if any(part.curvature_pattern is not part.pattern for part in parts):
+            self.curvature_pattern = Pattern.join([part.curvature_pattern for part in parts])
+        reached = [part.class_effects for part in parts]
+        self.class_effects = [
+            np.concatenate([classes[k] for classes in reached if k < len(classes)])
+            for k in range(max(map(len, reached)))
+        ]
+        self.fixed_counts = all(part.fixed_counts for part in parts)
+        self.augment_cost = sum(part.augment_cost for part in parts)
+        self.evaluate_cost = sum(part.evaluate_cost for part in parts)
+
+    def bind(self, stream: int, share: int = 0, shares: int = 1) -> Rows:
+        first = stream * len(self.parts)
+        bound = [part.bind(first + k, share, shares) for k, part in enumerate(self.parts)]
+        return StackedRows(bound, self.parts)

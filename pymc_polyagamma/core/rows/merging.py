@@ -1,0 +1,84 @@
+"""Finds the rows that are equal whatever the variables are, so that their counts can be added."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pymc_polyagamma.core.arrays import ELEMENTS_AT_ONCE, Indices
+from pymc_polyagamma.core.record import Affine
+
+
+@dataclass(frozen=True, eq=False)
+class Merge:
+    """Row i of the original is added to row `target[i]`, which has the design of `kept[...]`."""
+
+    kept: Indices
+    target: Indices
+
+    def add_up(self, counts: Affine) -> Affine:
+        size, original = len(self.kept), len(self.target)
+        offset = np.bincount(self.target, counts.offset, size).astype(float)
+        if counts.sparse is None:
+            return Affine(offset)
+        adder = csr_array((np.ones(original), (self.target, np.arange(original))), (size, original))
+        return Affine(offset, sparse=adder @ counts.sparse)
+
+    def grouped_by(self, sparse: csr_array) -> "Merge":
+        """Put together the rows that share their rarest column, so that its sums stay in cache."""
+        width, rows = sparse.shape[1], sparse[self.kept].tocoo()
+        rarity = np.bincount(rows.col, minlength=width) * width + np.arange(width)
+        key = np.full(len(self.kept), rarity.max())
+        np.minimum.at(key, rows.row, rarity[rows.col])
+        order = np.argsort(key % width, kind="stable")
+        return Merge(self.kept[order], np.argsort(order)[self.target])
+
+    def select(self, numbers: Affine) -> Affine:
+        """Take the kept rows of something that has no dense part."""
+        sparse = None if numbers.sparse is None else numbers.sparse[self.kept]
+        return Affine(numbers.offset[self.kept], sparse=sparse)
+
+
+def no_merge(size: int) -> Merge:
+    return Merge(np.arange(size), np.arange(size))
+
+
+def merge_repeats(parts: Sequence[Affine]) -> Merge:
+    """Merge the rows that are identical in every part, keeping the order of first appearance."""
+    size = len(parts[0])
+    key = sum(_project(part, number) for number, part in enumerate(parts))
+    _, first, group = np.unique(key, return_index=True, return_inverse=True)
+    model = first[group]
+    # An equal projection only suggests a repeat. The comparison proves it.
+    suspects = np.flatnonzero(model != np.arange(size))
+    for part in parts:
+        unequal = suspects[_differ(part, suspects, model[suspects])]
+        model[unequal] = unequal
+    is_kept = model == np.arange(size)
+    return Merge(np.flatnonzero(is_kept), (np.cumsum(is_kept) - 1)[model])
+
+
+def _project(part: Affine, number: int) -> np.ndarray:
+    def direction(columns: np.ndarray) -> np.ndarray:
+        return np.sin((columns + 2.0) ** 2 + number)
+
+    # Unlike BLAS, einsum does the same arithmetic for every row.
+    key = part.offset * np.sin(number + 1.0)
+    for columns, matrix in part.dense:
+        key += np.einsum("ij,j->i", matrix, direction(columns), dtype=float, casting="unsafe")
+    if part.sparse is not None:
+        key += part.sparse @ direction(np.arange(part.sparse.shape[1]))
+    return key
+
+
+def _differ(part: Affine, rows: Indices, others: Indices) -> np.ndarray:
+    differ = part.offset[rows] != part.offset[others]
+    for _, matrix in part.dense:
+        stride = max(1, ELEMENTS_AT_ONCE // max(1, matrix.shape[1]))
+        for start in range(0, len(rows), stride):
+            some = slice(start, start + stride)
+            differ[some] |= (matrix[rows[some]] != matrix[others[some]]).any(axis=1)
+    if part.sparse is not None:
+        differ |= np.diff((part.sparse[rows] != part.sparse[others]).indptr) > 0
+    return differ

@@ -1,0 +1,165 @@
+"""Passes over rows that are held in chunks: by this thread, by several, or by a cluster.
+
+The chunks are fixed by the model alone, each has its own random stream, and their sums are added
+in order. So the draws do not depend on who does the work.
+"""
+
+import ctypes
+import weakref
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Matrix, Vector
+from pymc_polyagamma.core.compiled.foreign import ForeignCall
+from pymc_polyagamma.core.compiled.loops import add_multiple, copy
+from pymc_polyagamma.core.compiled.struct import method
+from pymc_polyagamma.core.rows.base import RowLayout, Rows
+
+AUGMENT, EVALUATE, CURVE = 0, 1, 2
+MOST_AVERAGED = 32  # The most rows of effects that `Rows.curve` is ever given.
+# A chunk must be worth a call through Python, and the adding up of its sums.
+_LEAST_CHUNK_COST = 400_000.0
+_COST_PER_SUMMED_NUMBER = 10.0
+_MOST_CHUNKS = 32
+
+
+class Request(NamedTuple):
+    """One pass. `option` is the phase of `AUGMENT`, or what is wanted of `EVALUATE`."""
+
+    kind: int
+    effects: Matrix
+    values: Vector
+    option: int
+    key: int
+    gram_size: int
+
+
+class Sums(NamedTuple):
+    """What one chunk contributes to a pass."""
+
+    value: float
+    gradient: Vector
+    gram: Vector
+
+
+class PassFailedError(RuntimeError):
+    """Stands in for an exception that cannot cross compiled code: see `PooledRows.failure`."""
+
+
+def answer(rows: Rows, request: Request) -> Sums:
+    """Run one pass over one chunk."""
+    kind, effects, values, option, key, gram_size = request
+    value, gradient, gram = 0.0, np.zeros(effects.shape[1]), np.zeros(gram_size)
+    if kind == AUGMENT:
+        rows.augment(effects[0], values, option, key, gradient, gram)
+    elif kind == EVALUATE:
+        value = rows.evaluate(effects[0], values, option, gradient)
+    else:
+        rows.curve(effects, values, gradient, gram)
+    return Sums(value, gradient, gram)
+
+
+class PooledRows(Rows):
+    """Hands each pass to `gather`, a Python function that returns the chunks' sums in order."""
+
+    callback: ForeignCall
+    effects: Matrix
+    values: Vector
+    gradient: Vector
+    gram: Vector
+    value: float
+    kind: int
+    averaged: int
+    option: int
+    key: int
+    gram_size: int
+
+    def __init__(
+        self,
+        gather: Callable[[Request], Iterable[Sums]],
+        layout: RowLayout,
+        effects: int,
+        values: int,
+    ) -> None:
+        self.gather = gather
+        self.failure: BaseException | None = None
+        self.effects, self.values = np.zeros((MOST_AVERAGED, effects)), np.zeros(values)
+        self.gradient = np.zeros(effects)
+        self.gram = np.zeros(max(len(layout.pattern.first), len(layout.curvature_pattern.first)))
+        serve = weakref.WeakMethod(self._serve)
+        # ctypes returns 0 if the callback is itself interrupted, so 0 has to mean failure.
+        self._pointer = ctypes.CFUNCTYPE(ctypes.c_int64)(lambda: serve()())  # type: ignore[misc]
+        self.callback = ForeignCall(ctypes.cast(self._pointer, ctypes.c_void_p).value or 0)
+
+    def _serve(self) -> int:
+        try:
+            self.value, gram = 0.0, self.gram[: self.gram_size]
+            self.gradient[:], gram[:] = 0.0, 0.0
+            effects = self.effects[: self.averaged]
+            request = Request(self.kind, effects, self.values, self.option, self.key, len(gram))
+            for sums in self.gather(request):
+                self.value += sums.value
+                np.add(self.gradient, sums.gradient, out=self.gradient)
+                gram += sums.gram
+        except BaseException as error:
+            self.failure = error
+            return 0
+        return 1
+
+    @method
+    def augment(
+        self, effects: Vector, values: Vector, phase: int, key: int, gradient: Vector, gram: Vector
+    ) -> None:
+        self.kind, self.option, self.key, self.averaged = AUGMENT, phase, key, 1
+        copy(effects, self.effects[0])
+        self._request(values, gradient, gram)
+
+    @method
+    def evaluate(self, effects: Vector, values: Vector, wanted: int, gradient: Vector) -> float:
+        self.kind, self.option, self.averaged = EVALUATE, wanted, 1
+        copy(effects, self.effects[0])
+        self._request(values, gradient, self.gram[:0])
+        return self.value
+
+    @method
+    def curve(self, effects: Matrix, values: Vector, gradient: Vector, gram: Vector) -> None:
+        self.kind, self.averaged = CURVE, min(len(effects), MOST_AVERAGED)
+        for draw in range(self.averaged):
+            copy(effects[draw], self.effects[draw])
+        self._request(values, gradient, gram)
+
+    @method
+    def _request(self, values: Vector, gradient: Vector, gram: Vector) -> None:
+        copy(values, self.values)
+        self.gram_size = len(gram)
+        if self.callback.run() != 1:
+            raise PassFailedError("a pass over the rows was interrupted")
+        add_multiple(1.0, self.gradient, gradient, len(gradient))
+        add_multiple(1.0, self.gram, gram, len(gram))
+
+
+def chunk_count(layout: RowLayout, effects: int) -> int:
+    """Return the number of chunks, a power of two so that they divide evenly among threads."""
+    summed = _COST_PER_SUMMED_NUMBER * (effects + len(layout.pattern.first))
+    affordable = min(layout.evaluate_cost / _LEAST_CHUNK_COST, layout.augment_cost / (summed + 1))
+    return 1 << int(np.log2(np.clip(affordable, 1, _MOST_CHUNKS)))
+
+
+class LocalChunks:
+    """Gathers a pass from the chunks of a layout, on this thread or on a pool."""
+
+    def __init__(self, layout: RowLayout, chunks: int, threads: int) -> None:
+        self.chunks = [layout.bind(k, k, chunks) for k in range(chunks)]
+        self.pool = ThreadPoolExecutor(min(threads, chunks)) if threads > 1 else None
+
+    def __call__(self, request: Request) -> Iterable[Sums]:
+        mapper = self.pool.map if self.pool else map
+        return mapper(lambda rows: answer(rows, request), self.chunks)
+
+    def close(self) -> None:
+        if self.pool:
+            self.pool.shutdown()
+            self.pool = None

@@ -1,0 +1,189 @@
+"""Lays a design matrix out for the kernels, once for all chains.
+
+Rows are cut into tiles that fit in the cache. Within a tile the dense columns are stored one after
+another, so that every loop runs along the rows and uses vector instructions. Columns that are
+mostly zero, such as a group's indicators, are kept as lists of entries.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pymc_polyagamma.core.arrays import (
+    ELEMENTS_AT_ONCE,
+    ELEMENTS_PER_ITERATION,
+    Indices,
+    Slots,
+    Tiles,
+    Vector,
+    aligned_zeros,
+    expand_ranges,
+    slots,
+)
+from pymc_polyagamma.core.memory import require_memory
+from pymc_polyagamma.core.record import Affine
+
+LARGEST_TILE = 256
+_DENSE_FRACTION = 0.1
+_FEW_COLUMNS = 16  # So few cost less as dense columns, however empty they are.
+# The list of a Gram matrix's entries, the solver's terms, and the work of building both.
+BYTES_PER_GRAM_ENTRY = 160
+
+
+class Pattern(NamedTuple):
+    """The two effects behind each number of a Gram matrix. Mirror images are left out."""
+
+    first: Slots
+    second: Slots
+
+    @staticmethod
+    def join(patterns: "list[Pattern]") -> "Pattern":
+        return Pattern(*(slots(np.concatenate(side)) for side in zip(*patterns, strict=True)))
+
+
+class Entries(NamedTuple):
+    """Sparse entries, tile after tile: `value` links `row` of its tile with `target`."""
+
+    starts: Slots
+    row: Slots
+    target: Slots
+    value: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Tiling:
+    """A design matrix in tiles, padded with zero rows.
+
+    Its Gram matrix is a vector in three runs: dense by dense as a packed triangle; each sparse
+    column by the dense ones and by itself; and the pairs of sparse columns that share some row.
+    """
+
+    dense: Tiles
+    dense_effects: Slots
+    sparse_effects: Slots
+    entries: Entries
+    entry_effects: Slots
+    pairs: Entries
+    pattern: Pattern
+
+    @property
+    def product_cost(self) -> float:
+        """Counted operations, in about nanoseconds, of one product with a vector."""
+        return 0.12 * self.dense.size + 1.2 * len(self.entries.row)
+
+    @property
+    def gram_cost(self) -> float:
+        width = self.dense.shape[1]
+        sparse = len(self.entries.row) * (1.5 + 0.5 * width) + 1.2 * len(self.pairs.row)
+        return 0.015 * self.dense.size * (width + 6) + sparse
+
+
+def tile_shape(rows: int) -> tuple[int, int]:
+    """Return the number of tiles, and the rows in each."""
+    count = max(1, -(-rows // LARGEST_TILE))
+    return count, max(1, -(-rows // (count * ELEMENTS_PER_ITERATION))) * ELEMENTS_PER_ITERATION
+
+
+def tile(design: Affine, kept: Indices, width: int, *, all_dense: bool = False) -> Tiling:
+    """Lay out rows `kept` of the linear part of `design`, whose columns are `width` effects.
+
+    With `all_dense`, the layout and its pattern do not depend on the numbers in the design.
+    """
+    is_dense = np.ones(width, dtype=bool) if all_dense else _choose_dense(design, width)
+    dense_effects = slots(np.flatnonzero(is_dense))
+    sparse = _sparse_part(design, kept, is_dense)
+    sparse_effects, column = np.unique(sparse.indices, return_inverse=True)
+    count, height = tile_shape(len(kept))
+
+    lengths = np.diff(sparse.indptr).astype(np.int64)
+    size = len(dense_effects)
+    gram_entries = size * (size / 2 + len(sparse_effects)) + lengths @ (lengths + 1) / 2
+    require_memory(
+        8 * count * height * size + BYTES_PER_GRAM_ENTRY * gram_entries,
+        f"A design of {len(kept):,} rows and {size + len(sparse_effects):,} columns",
+    )
+
+    def by_tile(row: np.ndarray, target: np.ndarray, value: np.ndarray) -> Entries:
+        starts = np.searchsorted(row, height * np.arange(count + 1))
+        return Entries(slots(starts), slots(row % height), slots(target), value)
+
+    row = np.repeat(np.arange(len(kept)), lengths)
+    row_start = sparse.indptr[row]
+    one, other = expand_ranges(row_start, np.arange(len(row)) - row_start)
+    rarer, commoner, pair = _distinct_pairs(column[one], column[other], np.bincount(column))
+    lower = np.tril_indices(size)
+    partners = np.column_stack([np.tile(dense_effects, (len(sparse_effects), 1)), sparse_effects])
+    pattern = [
+        Pattern(dense_effects[lower[0]], dense_effects[lower[1]]),
+        Pattern(np.repeat(sparse_effects, size + 1), partners.ravel()),
+        Pattern(sparse_effects[rarer], sparse_effects[commoner]),
+    ]
+    return Tiling(
+        dense=_dense_tiles(design, kept, is_dense),
+        dense_effects=dense_effects,
+        sparse_effects=slots(sparse_effects),
+        entries=by_tile(row, column * (size + 1), sparse.data),
+        entry_effects=slots(sparse.indices),
+        pairs=by_tile(row[one], pair, sparse.data[one] * sparse.data[other]),
+        pattern=Pattern.join(pattern),
+    )
+
+
+def _distinct_pairs(one: Indices, other: Indices, counts: Indices) -> tuple[np.ndarray, ...]:
+    """Return the distinct pairs of columns, and which each given pair is.
+
+    They are sorted by their rarer column, as large designs' rows are, so memory is read in order.
+    """
+    swap = counts[one] > counts[other]
+    rarer, commoner = np.where(swap, other, one), np.where(swap, one, other)
+    keys, pair = np.unique(rarer * len(counts) + commoner, return_inverse=True)
+    return *np.divmod(keys, len(counts)), pair
+
+
+def _choose_dense(design: Affine, width: int) -> np.ndarray:
+    filled = np.zeros(width)
+    for columns, matrix in design.dense:
+        stride = max(1, ELEMENTS_AT_ONCE // max(1, len(columns)))
+        for start in range(0, len(matrix), stride):
+            np.add.at(filled, columns, np.count_nonzero(matrix[start : start + stride], axis=0))
+    if design.sparse is not None:
+        filled += np.bincount(design.sparse.indices, minlength=width)
+    is_used = filled > 0
+    is_dense = is_used & (filled >= _DENSE_FRACTION * len(design))
+    return is_used if np.sum(is_used & ~is_dense) <= _FEW_COLUMNS else is_dense
+
+
+def _sparse_part(design: Affine, kept: Indices, is_dense: np.ndarray) -> csr_array:
+    thin = tuple(
+        (columns[~is_dense[columns]], matrix[:, ~is_dense[columns]])
+        for columns, matrix in design.dense
+        if not is_dense[columns].all()
+    )
+    sparse = Affine(design.offset, thin, design.sparse).to_sparse(len(is_dense))[kept]
+    sparse.data[is_dense[sparse.indices]] = 0
+    sparse.eliminate_zeros()
+    sparse.sort_indices()
+    return sparse
+
+
+def _dense_tiles(design: Affine, kept: Indices, is_dense: np.ndarray) -> Tiles:
+    count, height = tile_shape(len(kept))
+    place = np.cumsum(is_dense) - 1
+    tiles = aligned_zeros(count, int(is_dense.sum()), height)
+    for columns, matrix in design.dense:
+        # A slice of rows at a time, so that no second copy of a large design is ever held.
+        stride = max(1, ELEMENTS_AT_ONCE // (height * max(1, len(columns))))
+        for first in range(0, count, stride):
+            some, rows = tiles[first : first + stride], kept[first * height :][: stride * height]
+            padded = np.zeros((len(some) * height, len(columns)))
+            padded[: len(rows)] = matrix[rows]
+            for k in np.flatnonzero(is_dense[columns]):
+                some[:, place[columns[k]]] += padded[:, k].reshape(-1, height)
+    if design.sparse is not None:
+        entries = design.sparse[kept].tocoo()
+        wanted = is_dense[entries.col]
+        number, row = np.divmod(entries.row[wanted], height)
+        np.add.at(tiles, (number, place[entries.col[wanted]], row), entries.data[wanted])
+    return tiles

@@ -1,0 +1,144 @@
+"""Adds the parts of Q = TᵀHT into a factor's storage."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, slots
+from pymc_polyagamma.core.compiled.foreign import ForeignCall, blas
+from pymc_polyagamma.core.compiled.loops import add_multiple, clear
+from pymc_polyagamma.core.compiled.struct import Struct, interface, method
+from pymc_polyagamma.core.solvers.terms import Couplings, Loadings, Terms
+
+# Rows of T for one BLAS call. Short runs let a triangular T skip most of its zeros.
+_ROWS_PER_CALL = 48
+
+
+class Assembly(Struct):
+    """One part of Q."""
+
+    from_gram: bool
+
+    @interface
+    def add(self, gram: Vector, values: Vector, numbers: Vector) -> None:
+        """Add this part to the storage `numbers`."""
+
+
+class TermAssembly(Assembly):
+    """A list of `Terms`. It keeps no state, so all chains share one."""
+
+    slot: Slots
+    source: Slots
+    first_value: Slots
+    second_value: Slots
+    factor: Vector
+
+    def __init__(self, terms: Terms, slot: Indices, from_gram: bool) -> None:
+        self.slot, self.source, self.from_gram = slots(slot), slots(terms.source), from_gram
+        self.first_value, self.second_value = slots(terms.first_value), slots(terms.second_value)
+        self.factor = terms.factor
+
+    @method
+    def add(self, gram: Vector, values: Vector, numbers: Vector) -> None:
+        sources = gram if self.from_gram else values
+        slot, source, factor = self.slot, self.source, self.factor
+        first, second = self.first_value, self.second_value
+        for e in range(len(slot)):
+            numbers[slot[e]] += (
+                factor[e] * sources[source[e]] * values[first[e]] * values[second[e]]
+            )
+
+
+class LongTerms:
+    """The couplings that touch a long effect, as TᵀW + WᵀT over the long effects' dense rows."""
+
+    def __init__(self, couplings: Couplings, loadings: Loadings) -> None:
+        swap = ~loadings.is_long[couplings.first]
+        long = np.where(swap, couplings.second, couplings.first)
+        other = np.where(swap, couplings.first, couplings.second)
+        both = loadings.is_long[other]
+        effects = np.unique(np.append(long, other[both]))
+        row, factor = np.searchsorted(effects, long), couplings.halved_diagonal()
+        self.from_gram, self.shape = couplings.from_gram, (len(effects), loadings.size)
+
+        own_row, entry = loadings.of(effects)
+        cell = own_row * loadings.size + loadings.place[entry]
+        self.fill = slots(cell), slots(loadings.value[entry]), loadings.scale[entry]
+        other_row = np.searchsorted(effects, other[both])
+        self.long = slots(row[both]), slots(other_row), slots(couplings.source[both]), factor[both]
+        which, short = loadings.of(other[~both])
+        which = np.flatnonzero(~both)[which]
+        self.short = (
+            slots(row[which] * loadings.size + loadings.place[short]),
+            slots(loadings.value[short]),
+            slots(couplings.source[which]),
+            factor[which] * loadings.scale[short],
+        )
+
+        self.first_place = loadings.place[loadings.starts[effects]]
+        self.extent = np.zeros(len(effects), dtype=np.int64)
+        np.maximum.at(self.extent, own_row, loadings.place[entry] + 1)
+        np.maximum.at(self.extent, row[both], self.extent[other_row])
+        np.maximum.at(self.extent, row[which], loadings.place[short] + 1)
+        self.filling_cost = (
+            len(cell) + len(which) + 0.2 * loadings.size * (len(effects) + both.sum())
+        )
+        self.product_cost = float(self.extent @ self.extent / 20)
+
+
+class LongAssembly(Assembly):
+    """Fills T and W of `LongTerms`, and has BLAS add their product to a dense `matrix`, if any."""
+
+    loadings: Matrix
+    weighted: Matrix
+    flat_loadings: Vector
+    flat_weighted: Vector
+    fill_cell: Slots
+    fill_value: Slots
+    fill_scale: Vector
+    long_row: Slots
+    long_other: Slots
+    long_source: Slots
+    long_factor: Vector
+    short_cell: Slots
+    short_value: Slots
+    short_source: Slots
+    short_factor: Vector
+    products: tuple[ForeignCall, ...]
+
+    def __init__(
+        self, terms: LongTerms, loadings: Matrix, weighted: Matrix, matrix: Vector | None
+    ) -> None:
+        self.from_gram, self.loadings, self.weighted = terms.from_gram, loadings, weighted
+        self.flat_loadings, self.flat_weighted = self.loadings.ravel(), self.weighted.ravel()
+        self.fill_cell, self.fill_value, self.fill_scale = terms.fill
+        self.long_row, self.long_other, self.long_source, self.long_factor = terms.long
+        self.short_cell, self.short_value, self.short_source, self.short_factor = terms.short
+        self.products = () if matrix is None else tuple(self._products(terms.extent, matrix))
+
+    def _products(self, extents: Indices, matrix: Vector) -> Iterator[ForeignCall]:
+        size = self.loadings.shape[1]
+        for start in range(0, len(extents), _ROWS_PER_CALL):
+            run = slice(start, start + _ROWS_PER_CALL)
+            left, right, extent = self.loadings[run], self.weighted[run], int(extents[run].max())
+            operands = (1.0, left, size, right, size, 1.0, matrix, size)
+            yield ForeignCall(blas("dsyr2k"), "U", "N", extent, len(left), *operands)
+
+    @method
+    def add(self, gram: Vector, values: Vector, numbers: Vector) -> None:
+        sources = gram if self.from_gram else values
+        loadings, weighted = self.flat_loadings, self.flat_weighted
+        clear(loadings)
+        clear(weighted)
+        cell, value, scale = self.fill_cell, self.fill_value, self.fill_scale
+        for e in range(len(cell)):
+            loadings[cell[e]] += scale[e] * values[value[e]]
+        for e in range(len(self.long_row)):
+            weight = self.long_factor[e] * sources[self.long_source[e]]
+            source, target = self.loadings[self.long_other[e]], self.weighted[self.long_row[e]]
+            add_multiple(weight, source, target, len(target))
+        cell, value, scale = self.short_cell, self.short_value, self.short_factor
+        for e in range(len(cell)):
+            weighted[cell[e]] += scale[e] * sources[self.short_source[e]] * values[value[e]]
+        for product in self.products:
+            product.run()

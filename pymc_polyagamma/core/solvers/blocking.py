@@ -1,0 +1,109 @@
+"""Chooses the solver from the structure: one dense block, one sparse block, or several.
+
+Crossed factors fill a joint Cholesky factor in. They get a block each, and every block also holds
+the *hubs*, such as the fixed effects, that touch them all. Those overlapping blocks are the
+collapsed Gibbs sampler of Papaspiliopoulos, Roberts and Zanella (2020).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from pymc_polyagamma.core.arrays import Indices
+from pymc_polyagamma.core.record import Effects
+from pymc_polyagamma.core.solvers.cholesky import CholeskyBlock
+from pymc_polyagamma.core.solvers.elimination import (
+    Elimination,
+    by_degree,
+    by_minimum_degree,
+    eliminate,
+)
+from pymc_polyagamma.core.solvers.low_rank import MOST_LOW_RANK
+from pymc_polyagamma.core.solvers.terms import Couplings, Loadings
+
+_ALWAYS_DENSE = 24
+_HUB_FRACTION = 0.25  # A hub is coupled to this share of the coefficients, or more.
+_RIDERS = 200  # So many other coefficients may join the dense block of a Gaussian process.
+# A factorisation is cheap if it takes this many operations for each entry of the matrix.
+_OPERATIONS_PER_ENTRY = 20
+_DENSE_SPEEDUP = 15  # Of LAPACK's operations over our sparse ones.
+_MOST_ENTRIES = 30_000_000
+
+
+def choose_blocks(
+    members: Indices, groups: Indices, effects: Effects, couplings: Sequence[Couplings]
+) -> list[CholeskyBlock]:
+    """Cover `members` with blocks. Coefficients with equal `groups` belong to one variable."""
+    loadings = Loadings(effects, members)
+    if loadings.is_long.sum() > MOST_LOW_RANK:
+        is_dense = np.zeros(len(members), dtype=bool)
+        is_dense[loadings.place[loadings.is_long[loadings.effect]]] = True
+        dense, others = members[is_dense], members[~is_dense]
+        if len(others) <= max(_RIDERS, len(dense)):
+            return [CholeskyBlock(np.append(dense, others), effects, couplings)]
+        rest = choose_blocks(others, groups, effects, couplings)
+        return [CholeskyBlock(dense, effects, couplings), *rest]
+    if len(members) <= _ALWAYS_DENSE:
+        return [CholeskyBlock(members, effects, couplings)]
+
+    graph = _coupling_graph(loadings, [c.select(~loadings.touches_long(c)) for c in couplings])
+    is_hub = np.diff(graph.indptr) >= _HUB_FRACTION * len(members)
+    if np.mean(is_hub) > 0.5:
+        return [CholeskyBlock(members, effects, couplings)]
+    blocks = []
+    for nodes, head in _split(graph, np.flatnonzero(~is_hub), groups[members]):
+        ordered = members[np.append(nodes[head.order] if head else nodes, np.flatnonzero(is_hub))]
+        blocks.append(CholeskyBlock(ordered, effects, couplings, head, loadings.is_long))
+    return blocks
+
+
+def _coupling_graph(loadings: Loadings, couplings: Sequence[Couplings]) -> sparse.csr_array:
+    def links(rows: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
+        shape = (len(loadings.counts), width)
+        return sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape)
+
+    first = np.concatenate([part.first for part in couplings])
+    second = np.concatenate([part.second for part in couplings])
+    loads = links(loadings.effect, loadings.place, loadings.size)
+    half = loads.T @ links(first, second, len(loadings.counts)) @ loads
+    return sparse.csr_array(half + half.T)
+
+
+def _split(
+    graph: sparse.csr_array, nodes: Indices, groups: Indices
+) -> list[tuple[Indices, Elimination | None]]:
+    """Keep together as many variables as can be factorised together cheaply."""
+    if whole := _cheap_elimination(graph, nodes):
+        return [(nodes, whole)]
+    variables = [nodes[groups[nodes] == group] for group in np.unique(groups[nodes])]
+    alone = [_cheap_elimination(graph, variable) for variable in variables]
+    if not all(alone):
+        # The fill comes from within a variable, as in a spatial prior, so splitting gains little.
+        whole = _best_elimination(graph, nodes)
+        if whole or len(variables) == 1:
+            return [(nodes, whole)]
+    parts: list[tuple[Indices, Elimination | None]] = []
+    for variable, own in zip(variables, alone, strict=True):
+        for k, (earlier, _) in enumerate(parts):
+            joined = np.append(earlier, variable)
+            if together := _cheap_elimination(graph, joined):
+                parts[k] = (joined, together)
+                break
+        else:
+            parts.append((variable, own or _best_elimination(graph, variable)))
+    return parts
+
+
+def _cheap_elimination(graph: sparse.csr_array, nodes: Indices) -> Elimination | None:
+    own = graph[nodes][:, nodes]
+    found = eliminate(own, by_degree(own), own.nnz + 1000)
+    is_cheap = found and found.operations <= _OPERATIONS_PER_ENTRY * (own.nnz / 2 + 1000)
+    return found if is_cheap else None
+
+
+def _best_elimination(graph: sparse.csr_array, nodes: Indices) -> Elimination | None:
+    """Return the minimum degree elimination, or None if a dense factor would be quicker."""
+    own = graph[nodes][:, nodes]
+    found = eliminate(own, by_minimum_degree(own), min(len(nodes) ** 2 // 2, _MOST_ENTRIES))
+    return found if found and _DENSE_SPEEDUP * found.operations < len(nodes) ** 3 / 6 else None

@@ -1,0 +1,185 @@
+"""A system's log density, and the Gaussian stand-ins for it that every move is built on."""
+
+import math
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Slots, Vector, aligned_zeros, slots
+from pymc_polyagamma.core.compiled.loops import clear, copy, dot
+from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.rows.base import GRADIENT, Rows
+from pymc_polyagamma.core.rows.tiling import Pattern
+from pymc_polyagamma.core.solvers.solver import Block, Solver
+from pymc_polyagamma.core.systems.effects import Link
+from pymc_polyagamma.core.systems.prior import Prior
+from pymc_polyagamma.core.systems.values import FixedValues
+
+
+class Quadratic(Struct):
+    """A log likelihood that is quadratic in the effects, written about the point `anchor`.
+
+    Given ω the true one is such. The *reference* is one that tuning fits and then leaves alone.
+    Whoever changes the numbers raises `stamp`.
+    """
+
+    first: Slots
+    second: Slots
+    anchor: Vector
+    slope: Vector
+    gram: Vector
+    distance: Vector
+    stamp: int
+
+    def __init__(self, pattern: Pattern, effects: int) -> None:
+        self.first, self.second = pattern
+        self.anchor, self.slope, self.distance = (aligned_zeros(effects) for _ in range(3))
+        self.gram = aligned_zeros(len(pattern.first))
+
+    @method
+    def evaluate(self, effects: Vector, gradient: Vector) -> float:
+        """Return the value, relative to the anchor's, and set the gradient."""
+        anchor, distance, moved = self.anchor, self.distance, False
+        copy(self.slope, gradient)
+        for k in range(len(distance)):
+            distance[k] = effects[k] - anchor[k]
+            moved |= distance[k] != 0
+        if not moved:
+            return 0.0
+        first, second, gram = self.first, self.second, self.gram
+        row, total = np.uint32(0), 0.0
+        for e in range(len(gram)):
+            a, b = first[e], second[e]
+            if a != row:  # Entries come in runs, whose sum is quicker to keep in a register.
+                gradient[row] -= total
+                row, total = a, 0.0
+            total += gram[e] * distance[b]
+            if a != b:
+                gradient[b] -= gram[e] * distance[a]
+        gradient[row] -= total
+        return (
+            dot(self.slope, distance, len(distance)) + dot(gradient, distance, len(distance))
+        ) / 2
+
+
+class Density(Struct):
+    """One chain's view of a system, without the log terms of θ. `coefficients` is in the state."""
+
+    coefficients: Vector
+    values: FixedValues
+    link: Link
+    prior: Prior
+    rows: Rows
+    effects: Vector
+    effect_gradient: Vector
+    gradient: Vector
+
+    def __init__(
+        self,
+        coefficients: Vector,
+        values: FixedValues,
+        link: Link,
+        prior: Prior,
+        rows: Rows,
+        effects: int,
+    ) -> None:
+        self.coefficients, self.values = coefficients, values
+        self.link, self.prior, self.rows = link, prior, rows
+        self.effects, self.effect_gradient = aligned_zeros(effects), aligned_zeros(effects)
+        self.gradient = aligned_zeros(len(coefficients))
+
+    @method
+    def push(self) -> None:
+        """Bring `effects` up to date."""
+        self.link.push(self.coefficients, self.values.numbers, self.effects)
+
+    @method
+    def exact(self, wanted: int) -> float:
+        """Return the log density, set `gradient`, or both."""
+        values, effect_gradient = self.values.numbers, self.effect_gradient
+        self.push()
+        clear(effect_gradient)
+        total = self.rows.evaluate(self.effects, values, wanted, effect_gradient)
+        total += self.prior.evaluate(self.effects, values, effect_gradient)
+        if wanted & GRADIENT:
+            self.link.pull(effect_gradient, values, self.gradient)
+        return total
+
+    @method
+    def approximate(self, likelihood: Quadratic) -> float:
+        """Return the log density and set `gradient`, with `likelihood` for the rows. Push first."""
+        values, effect_gradient = self.values.numbers, self.effect_gradient
+        total = likelihood.evaluate(self.effects, effect_gradient)
+        total += self.prior.evaluate(self.effects, values, effect_gradient)
+        self.link.pull(effect_gradient, values, self.gradient)
+        return total
+
+
+class Conditional(Struct):
+    """The Gaussian law of one block, given θ and the other coefficients, under a `Quadratic`.
+
+    `position` is the block in whitened coordinates, Lᵀ(β − mean). A second solver lets a proposal
+    for θ be factorised without losing the present factor.
+    """
+
+    density: Density
+    likelihood: Quadratic
+    members: Slots
+    solvers: tuple[Solver, ...]
+    current: int
+    position: Vector
+    saved: Vector
+
+    def __init__(self, density: Density, likelihood: Quadratic, block: Block, solvers: int) -> None:
+        self.density, self.likelihood, self.members = density, likelihood, slots(block.members)
+        self.solvers = tuple(block.solver() for _ in range(solvers))
+        self.position, self.saved = aligned_zeros(len(self.members)), np.zeros(len(self.members))
+
+    @method
+    def locate(self) -> float:
+        """Set `position`, and return the log density with the block integrated out, or NaN.
+
+        The density's effects must be up to date.
+        """
+        values, likelihood = self.density.values, self.likelihood
+        solver = self.solvers[self.current]
+        if solver.version != values.version or solver.stamp != likelihood.stamp:
+            solver.version, solver.stamp = values.version, likelihood.stamp
+            solver.log_determinant = solver.factorise(
+                likelihood.gram, values.numbers, values.version
+            )
+        if math.isnan(solver.log_determinant):
+            return math.nan
+        level, position = self.density.approximate(likelihood), self.position
+        self.whiten_gradient(-1.0, position)
+        return level + dot(position, position, len(position)) / 2 - solver.log_determinant
+
+    @method
+    def whiten_gradient(self, sign: float, target: Vector) -> None:
+        """Express the density's last gradient in whitened coordinates."""
+        gradient, members = self.density.gradient, self.members
+        for k in range(len(members)):
+            target[k] = sign * gradient[members[k]]
+        self.solvers[self.current].whiten(target)
+
+    @method
+    def move_to(self, target: Vector) -> None:
+        """Set the coefficients to those at a whitened position."""
+        position, coefficients, members = self.position, self.density.coefficients, self.members
+        for k in range(len(members)):
+            position[k] = target[k] - position[k]
+        self.solvers[self.current].colour(position)
+        for k in range(len(members)):
+            coefficients[members[k]] += position[k]
+            position[k] = target[k]
+
+    @method
+    def save(self) -> None:
+        coefficients, members, saved = self.density.coefficients, self.members, self.saved
+        for k in range(len(members)):
+            saved[k] = coefficients[members[k]]
+
+    @method
+    def restore(self) -> None:
+        coefficients, members, saved = self.density.coefficients, self.members, self.saved
+        for k in range(len(members)):
+            coefficients[members[k]] = saved[k]

@@ -1,0 +1,74 @@
+"""The map from the coefficients to the effects, and its transpose."""
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, aligned_zeros, slots
+from pymc_polyagamma.core.compiled.loops import add_multiple, clear, copy, dot
+from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.record import NO_COEFFICIENT, Effects
+
+
+class Link(Struct):
+    """The entries of `Effects`, with those that have a coefficient first. All chains share one."""
+
+    effect: Slots
+    coefficient: Slots
+    value: Slots
+    scale: Vector
+
+    def __init__(self, effects: Effects) -> None:
+        is_constant = effects.coefficient == NO_COEFFICIENT
+        # Neighbours that added to one sum would wait for each other, so go diagonal by diagonal.
+        order = np.lexsort((effects.effect - effects.coefficient, is_constant))
+        self.effect, self.value = slots(effects.effect[order]), slots(effects.value[order])
+        self.coefficient = slots(effects.coefficient[order][: np.sum(~is_constant)])
+        self.scale = effects.scale[order].astype(float)
+
+    @method
+    def push(self, coefficients: Vector, values: Vector, effects: Vector) -> None:
+        """Set the effects."""
+        effect, coefficient, value, scale = self.effect, self.coefficient, self.value, self.scale
+        clear(effects)
+        for e in range(len(effect)):
+            factor = coefficients[coefficient[e]] if e < len(coefficient) else 1.0
+            effects[effect[e]] += scale[e] * values[value[e]] * factor
+
+    @method
+    def pull(self, effect_gradient: Vector, values: Vector, gradient: Vector) -> None:
+        """Set the gradient over the coefficients. This may overwrite `effect_gradient`."""
+        effect, coefficient, value, scale = self.effect, self.coefficient, self.value, self.scale
+        clear(gradient)
+        for e in range(len(coefficient)):
+            gradient[coefficient[e]] += scale[e] * values[value[e]] * effect_gradient[effect[e]]
+
+
+class LiftedLink(Link):
+    """For a wide design: the rows' logits follow the ordinary effects, as effects of their own."""
+
+    inner: Link
+    used: Slots
+    columns: Matrix
+    first_logit: int
+    work: Vector
+
+    def __init__(self, inner: Link, used: Indices, columns: Matrix, first_logit: int) -> None:
+        self.inner, self.used, self.columns = inner, slots(used), columns
+        self.first_logit, self.work = first_logit, aligned_zeros(columns.shape[1])
+
+    @method
+    def push(self, coefficients: Vector, values: Vector, effects: Vector) -> None:
+        self.inner.push(coefficients, values, effects)
+        used, columns, work = self.used, self.columns, self.work
+        clear(work)
+        for j in range(len(used)):
+            add_multiple(effects[used[j]], columns[j], work, len(work))
+        copy(work, effects[self.first_logit :])
+
+    @method
+    def pull(self, effect_gradient: Vector, values: Vector, gradient: Vector) -> None:
+        used, columns, work = self.used, self.columns, self.work
+        clear(work)
+        copy(effect_gradient[self.first_logit :], work[: len(effect_gradient) - self.first_logit])
+        for j in range(len(used)):
+            effect_gradient[used[j]] += dot(columns[j], work, len(work))
+        self.inner.pull(effect_gradient, values, gradient)

@@ -1,0 +1,101 @@
+"""The Gaussian rows of a system: the coefficients' priors, and any Normal likelihoods."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pymc_polyagamma.core.arrays import Slots, Vector, slots
+from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.memory import require_memory
+from pymc_polyagamma.core.record import Affine, GaussianRows
+from pymc_polyagamma.core.rows.tiling import BYTES_PER_GRAM_ENTRY
+from pymc_polyagamma.core.solvers.terms import Couplings
+
+_DENSE_FRACTION = 0.2
+
+
+class PriorLayout:
+    """All Gaussian rows as one sparse matrix over `width` effects."""
+
+    def __init__(self, gaussian: Sequence[GaussianRows], width: int) -> None:
+        nothing = GaussianRows("", Affine(np.zeros(0)), np.zeros(0), np.zeros(0, dtype=np.int64))
+        parts = [_compress(rows) for rows in gaussian] or [nothing]
+        matrices = [rows.residual.to_sparse(width) for rows in parts]
+        self.matrix = sparse.csr_array(sparse.vstack(matrices))
+        self.offset = np.concatenate([rows.residual.offset for rows in parts], dtype=float)
+        self.weight = np.concatenate([rows.weight for rows in parts], dtype=float)
+        self.weight_value = np.concatenate([rows.weight_value for rows in parts])
+        each = [_couplings(matrix, rows) for matrix, rows in zip(matrices, parts, strict=True)]
+        first, second, source, factor = map(np.concatenate, zip(*each, strict=True))
+        self.couplings = Couplings(first, second, source, factor, from_gram=False)
+        self.cost = 2.0 * (self.matrix.nnz + len(self.offset))
+
+
+def _compress(rows: GaussianRows) -> GaussianRows:
+    """Replace many dense rows of one variance by their QR factor, which has the same squares."""
+    residual = rows.residual
+    width = sum(len(columns) for columns, _ in residual.dense)
+    if residual.sparse is not None or len(residual) <= width + 1 or width == 0:
+        return rows
+    if np.ptp(rows.weight_value) or np.any(rows.weight < 0):
+        return rows
+    stacked = np.column_stack([*(matrix for _, matrix in residual.dense), residual.offset])
+    factor: Any = np.linalg.qr(np.sqrt(rows.weight)[:, None] * stacked, mode="r")
+    columns = np.concatenate([columns for columns, _ in residual.dense])
+    compressed = Affine(factor[:, -1], ((columns, factor[:, :-1]),))
+    return GaussianRows(rows.name, compressed, np.ones(width + 1), rows.weight_value[: width + 1])
+
+
+def _couplings(matrix: sparse.csr_array, rows: GaussianRows) -> tuple[np.ndarray, ...]:
+    """Multiply out BᵀWB, keeping apart the rows whose weights follow different values."""
+    entries, width = matrix.tocoo(), matrix.shape[1]
+    longest = float(np.diff(matrix.indptr).max(initial=0))
+    require_memory(BYTES_PER_GRAM_ENTRY * longest**2 / 2, f"The prior of {rows.name!r}")
+    keys, pair = np.unique(
+        rows.weight_value[entries.row] * width + entries.col, return_inverse=True
+    )
+    weighted = entries.data * rows.weight[entries.row]
+    left = sparse.csr_array((weighted, (pair, entries.row)), (len(keys), matrix.shape[0]))
+    used = np.unique(entries.col)
+    if left.nnz > _DENSE_FRACTION * len(keys) * matrix.shape[0]:
+        product = sparse.coo_array(left.toarray() @ matrix[:, used].toarray())
+    else:
+        product = (left @ matrix[:, used]).tocoo()
+    (value, first), second = np.divmod(keys[product.row], width), used[product.col]
+    lower = first >= second
+    return first[lower], second[lower].astype(np.int64), value[lower], product.data[lower]
+
+
+class Prior(Struct):
+    """`terms` keeps each row's log density from the last `evaluate`."""
+
+    starts: Slots
+    effect: Slots
+    factor: Vector
+    offset: Vector
+    weight: Vector
+    weight_value: Slots
+    terms: Vector
+
+    def __init__(self, layout: PriorLayout) -> None:
+        self.starts, self.effect = slots(layout.matrix.indptr), slots(layout.matrix.indices)
+        self.factor, self.offset, self.weight = layout.matrix.data, layout.offset, layout.weight
+        self.weight_value, self.terms = slots(layout.weight_value), np.zeros(len(layout.offset))
+
+    @method
+    def evaluate(self, effects: Vector, values: Vector, gradient: Vector) -> float:
+        """Return the log density, and add its gradient over the effects."""
+        starts, effect, factor, offset = self.starts, self.effect, self.factor, self.offset
+        weight, weight_value, terms, total = self.weight, self.weight_value, self.terms, 0.0
+        for row in range(len(terms)):
+            residual = offset[row]
+            for e in range(starts[row], starts[row + 1]):
+                residual += factor[e] * effects[effect[e]]
+            slope = -weight[row] * values[weight_value[row]] * residual
+            for e in range(starts[row], starts[row + 1]):
+                gradient[effect[e]] += factor[e] * slope
+            terms[row] = 0.5 * slope * residual
+            total += terms[row]
+        return total

@@ -1,0 +1,93 @@
+"""Keeps a system's values in step with θ."""
+
+import math
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Slots, Vector, slots
+from pymc_polyagamma.core.compiled.foreign import ForeignCall
+from pymc_polyagamma.core.compiled.loops import copy, dot
+from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.record import Values
+
+
+class FixedValues(Struct):
+    """The values of a system without θ. `version` differs whenever `numbers` might."""
+
+    numbers: Vector
+    version: int
+
+    def __init__(self) -> None:
+        self.numbers, self.version = np.ones(1), 1
+
+    @method
+    def refresh(self) -> bool:
+        """Follow the state, and say whether θ is valid."""
+        return True
+
+
+class LiveValues(FixedValues):
+    """Values that a compiled function sets, with one step of undo for a rejected proposal."""
+
+    function: ForeignCall
+    state: Vector
+    positions: Slots
+    inputs: Vector
+    log_terms: Vector
+    ones: Vector
+    is_valid: bool
+    last_version: int
+    saved_numbers: Vector
+    saved_inputs: Vector
+    saved_version: int
+
+    def __init__(self, values: Values, state: Vector) -> None:
+        self.state, self.positions = state, slots(values.inputs)
+        self.numbers, self.saved_numbers = np.ones(values.size), np.ones(values.size)
+        self.inputs, self.saved_inputs = np.full((2, len(values.inputs)), np.nan)
+        self.log_terms = self.numbers[values.size - values.log_terms :]
+        self.ones = np.ones(values.log_terms)
+        self.owner = values.function  # The address is good only while this lives.
+        self.function = ForeignCall(values.function.address(), self.inputs, self.numbers)
+
+    @method
+    def refresh(self) -> bool:
+        if self.read_state() or self.version == 0:
+            self.is_valid = self.function.run() == 0 and math.isfinite(self.log_density())
+            self.renumber()
+        return self.is_valid
+
+    @method
+    def read_state(self) -> bool:
+        """Copy θ into `inputs`, and say whether it has changed."""
+        state, positions, inputs = self.state, self.positions, self.inputs
+        changed = False
+        for k in range(len(inputs)):
+            changed |= inputs[k] != state[positions[k]]
+            inputs[k] = state[positions[k]]
+        return changed
+
+    @method
+    def renumber(self) -> None:
+        self.last_version += 1
+        self.version = self.last_version
+
+    @method
+    def log_density(self) -> float:
+        return dot(self.log_terms, self.ones, len(self.ones))
+
+    @method
+    def save(self) -> None:
+        """Remember the present θ, which must be valid."""
+        copy(self.numbers, self.saved_numbers)
+        copy(self.inputs, self.saved_inputs)
+        self.saved_version = self.version
+
+    @method
+    def restore(self) -> None:
+        """Put the remembered θ back into the state, with its values."""
+        copy(self.saved_numbers, self.numbers)
+        copy(self.saved_inputs, self.inputs)
+        for k in range(len(self.inputs)):
+            self.state[self.positions[k]] = self.inputs[k]
+        self.version, self.is_valid = self.saved_version, True

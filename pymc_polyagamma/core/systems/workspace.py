@@ -1,0 +1,97 @@
+"""One chain's working copy of a system: its density, and its Gaussian reference."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Matrix, Vector
+from pymc_polyagamma.core.rows.base import Rows
+from pymc_polyagamma.core.rows.pooled import LocalChunks, PassFailedError, PooledRows, chunk_count
+from pymc_polyagamma.core.systems.density import Conditional, Density, Quadratic
+from pymc_polyagamma.core.systems.layout import SystemLayout
+from pymc_polyagamma.core.systems.prior import Prior
+from pymc_polyagamma.core.systems.values import FixedValues, LiveValues
+
+
+class Reference(NamedTuple):
+    """The numbers of a `Quadratic` that stands in for the likelihood."""
+
+    anchor: Vector
+    slope: Vector
+    gram: Vector
+
+
+class Workspace:
+    """Works on `state` in place."""
+
+    def __init__(self, layout: SystemLayout, state: Vector, threads: int = 1) -> None:
+        system = layout.system
+        self.layout, self.state = layout, state
+        self.values = LiveValues(system.values, state) if system.values else FixedValues()
+        self._chunks: LocalChunks | None = None
+        self.density = Density(
+            state[system.coefficients],
+            self.values,
+            layout.bind_link(),
+            Prior(layout.prior),
+            self._bind_rows(threads),
+            layout.effects,
+        )
+        self.solvers = 2 if len(system.scales) else 1
+        self.reference = Quadratic(layout.rows.curvature_pattern, layout.effects)
+        self.blocks = [
+            Conditional(self.density, self.reference, block, self.solvers)
+            for block in layout.reference_blocks
+        ]
+
+    def _bind_rows(self, threads: int) -> Rows:
+        rows, effects = self.layout.rows, self.layout.effects
+        gather = getattr(rows, "gather", None)  # Rows that are held elsewhere bring their own.
+        if gather is None:
+            if (chunks := chunk_count(rows, effects)) == 1:
+                return rows.bind(0)
+            gather = self._chunks = LocalChunks(rows, chunks, threads)
+        return PooledRows(gather, rows, effects, len(self.values.numbers))
+
+    def fit_reference(self, states: Matrix | None = None) -> None:
+        """Average the likelihood's slope and curvature over some states, or take the present's."""
+        density, reference = self.density, self.reference
+        if states is None:
+            density.push()
+            effects = density.effects[None]
+        else:
+            present, effects = self.state.copy(), np.empty((len(states), len(density.effects)))
+            for row, state in zip(effects, states, strict=True):
+                self.state[:] = state
+                self.values.refresh()
+                density.push()
+                row[:] = density.effects
+            self.state[:] = present
+            self.values.refresh()
+        reference.anchor[:] = effects.sum(axis=0) / len(effects)
+        reference.slope[:], reference.gram[:] = 0.0, 0.0
+        reference.stamp += 1
+        density.rows.curve(effects, self.values.numbers, reference.slope, reference.gram)
+
+    def save_reference(self) -> Reference:
+        return Reference(*(getattr(self.reference, name).copy() for name in Reference._fields))
+
+    def load_reference(self, saved: Reference) -> None:
+        self.reference.anchor[:], self.reference.slope[:], self.reference.gram[:] = saved
+        self.reference.stamp += 1
+
+    def close(self) -> None:
+        if self._chunks:
+            self._chunks.close()
+
+
+@contextlib.contextmanager
+def passing_failures_on(workspaces: list[Workspace]) -> Iterator[None]:
+    """Raise the exception of a pass in Python, which compiled code could only report."""
+    try:
+        yield
+    except PassFailedError:
+        failures = (getattr(each.density.rows, "failure", None) for each in workspaces)
+        raise next(filter(None, failures), KeyboardInterrupt()) from None

@@ -1,0 +1,73 @@
+"""Posterior draws of the Pólya-Gamma variables, which the sampler itself discards."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy.special import logsumexp
+
+from pymc_polyagamma.baselines.approximation import LaplaceFit
+from pymc_polyagamma.core.variates.draw import random_polyagamma
+from pymc_polyagamma.prediction.logits import Likelihood, at_each_draw, posterior_of
+
+
+def sample_omega(
+    posterior: Any,
+    *,
+    var_name: str | None = None,
+    random_seed: int | np.random.Generator | None = None,
+    model: Any = None,
+) -> xr.DataArray:
+    """Draw ω ~ PG(h, ψ) for each observation, once for each draw of the posterior.
+
+    Given the model's variables ω has exactly this distribution, so it can be drawn afterwards.
+
+    Parameters
+    ----------
+    posterior : ArviZ data or LaplaceFit
+        From any sampler, or from `laplace`.
+    var_name : str, optional
+        The observed variable, if the model has several.
+    random_seed : int or numpy.random.Generator, optional
+    model : pymc.Model, optional
+        Taken from the ``with`` block if omitted.
+
+    Returns
+    -------
+    xarray.DataArray
+        By chain, draw and the observed variable's dims. A softmax has an ω for each class, against
+        all the others. Missing outcomes have none.
+    """
+    dataset = posterior_of(posterior.idata if isinstance(posterior, LaplaceFit) else posterior)
+    likelihood = Likelihood(pm.modelcontext(model), var_name)
+    outcome = likelihood.outcome
+    h, psi = outcome.trials, outcome.logit
+    if outcome.dispersion is not None:
+        h, psi = h + outcome.dispersion, psi - outcome.log_dispersion
+    if outcome.is_softmax:
+        h = h[..., None]
+    shapes, tilts = at_each_draw([h, psi], likelihood.value_draws(dataset, [h, psi]))
+    rows = likelihood.row_shape + tilts.shape[-1:] * outcome.is_softmax
+    if outcome.is_softmax:
+        tilts = _against_the_rest(tilts)
+
+    omega = random_polyagamma(_spread(shapes, rows), _spread(tilts, rows), random_state=random_seed)
+    dims, coords = likelihood.labelled(likelihood.name, rows)
+    return xr.DataArray(
+        np.reshape(omega, (dataset.sizes["chain"], dataset.sizes["draw"], *rows)),
+        dims=["chain", "draw", *dims],
+        coords={"chain": dataset["chain"].values, "draw": dataset["draw"].values} | coords,
+        name="omega",
+    )
+
+
+def _against_the_rest(logits: np.ndarray) -> np.ndarray:
+    others = [logsumexp(np.delete(logits, k, axis=-1), axis=-1) for k in range(logits.shape[-1])]
+    return logits - np.stack(others, axis=-1)
+
+
+def _spread(draws: np.ndarray, rows: tuple[int, ...]) -> np.ndarray:
+    """Broadcast each draw to the rows."""
+    padded = np.expand_dims(draws, tuple(range(1, len(rows) + 2 - draws.ndim)))
+    return np.broadcast_to(padded, (len(draws), *rows))

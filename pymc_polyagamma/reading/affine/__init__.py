@@ -1,0 +1,1 @@
+"""Proves tensors affine in the coefficients, and writes them as matrices."""

@@ -1,0 +1,1 @@
+"""Builds the record from a plan, and checks it."""

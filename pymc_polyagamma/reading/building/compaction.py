@@ -1,0 +1,159 @@
+"""Renumber the effects and values that a system's rows use, and write the rows as the record's."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pymc_polyagamma.core.arrays import Indices
+from pymc_polyagamma.core.record import (
+    Affine,
+    Effects,
+    GaussianRows,
+    LogitRows,
+    SoftmaxRows,
+    System,
+)
+from pymc_polyagamma.reading.affine.effect_table import EffectTable
+from pymc_polyagamma.reading.affine.forms import ABSENT, Dense, Form, sparse_rows, widened
+from pymc_polyagamma.reading.affine.operations import Linearizer
+from pymc_polyagamma.reading.affine.value_table import ONE, Scaled, compressed
+from pymc_polyagamma.reading.likelihoods.drafts import LikelihoodDraft
+from pymc_polyagamma.reading.priors.whitening import GaussianDraft
+
+# A dense block that reaches fewer rows than this share is stored sparse, and the other way round.
+_DENSE_SHARE = 0.5
+
+
+def compact(
+    likelihoods: Sequence[LikelihoodDraft],
+    gaussian: Sequence[GaussianDraft],
+    linear: Linearizer,
+    coefficients: slice,
+) -> tuple[System, Indices]:
+    """Return a system without its `values`, and the numbers of the values that it uses."""
+    forms = [form for draft in likelihoods for form in draft.logits]
+    affines, effects = _compact_effects(forms + [x.residual for x in gaussian], linear.effects)
+    tensors = [draft.weight for draft in gaussian]
+    for draft in likelihoods:
+        tensors += [x for terms in (*draft.counts, draft.trials, draft.shift) for x in terms or ()]
+    used = np.unique(
+        np.concatenate([[ONE], effects.value, *(compressed(x.value) for x in tensors)])
+    )
+    remaining = iter(affines)
+    system = System(
+        coefficients=coefficients,
+        effects=replace(effects, value=np.searchsorted(used, effects.value)),
+        likelihoods=tuple(_likelihood_rows(draft, remaining, used) for draft in likelihoods),
+        gaussian=tuple(
+            GaussianRows(
+                x.name,
+                residual,
+                x.weight.scale.astype(float),
+                np.searchsorted(used, x.weight.value),
+            )
+            for x, residual in zip(gaussian, remaining, strict=True)
+        ),
+        values=None,
+        scales=np.zeros(0, np.int64),
+    )
+    return system, used
+
+
+def _likelihood_rows(
+    draft: LikelihoodDraft, affines: Iterator[Affine], used: Indices
+) -> LogitRows | SoftmaxRows:
+    logits = tuple(_with_full_columns_dense(next(affines)) for _ in draft.logits)
+    counts = tuple(_affine_in_values(terms, used) for terms in draft.counts)
+    if draft.trials is None:
+        return SoftmaxRows(draft.name, logits, counts)
+    shift = None if draft.shift is None else _affine_in_values(draft.shift, used)
+    return LogitRows(draft.name, logits[0], counts[0], _affine_in_values(draft.trials, used), shift)
+
+
+def _compact_effects(forms: Sequence[Form], table: EffectTable) -> tuple[list[Affine], Effects]:
+    """Return the forms over the effects that they use, with equal effects merged."""
+    affines = [_affine(form) for form in forms]
+    used = _used_columns(affines)
+    representative = _representatives(table.select(used))
+    affines = [_renumbered(x, used, used[representative]) for x in affines]
+    used = _used_columns(affines)  # Terms may have cancelled.
+    effects = table.select(used)
+    # In the order of their coefficients, so that in a plain regression the effects are β.
+    order = np.argsort(effects.coefficient[np.unique(effects.effect, True)[1]], kind="stable")
+    affines = [_renumbered(x, used, np.argsort(order)) for x in affines]
+    return affines, table.select(used[order])
+
+
+def _with_full_columns_dense(affine: Affine) -> Affine:
+    """Move the sparse columns that most rows use, such as an intercept, to a dense block."""
+    if affine.sparse is None:
+        return affine
+    is_full = np.bincount(affine.sparse.indices) > _DENSE_SHARE * len(affine)
+    if not is_full.any():
+        return affine
+    columns = np.flatnonzero(is_full)
+    rest = affine.sparse.copy()
+    rest.data[is_full[rest.indices]] = 0
+    rest.eliminate_zeros()
+    block = (columns, affine.sparse[:, columns].toarray())
+    return Affine(affine.offset, (*affine.dense, block), rest if rest.nnz else None)
+
+
+def _affine_in_values(terms: Sequence[Scaled], used: Indices) -> Affine:
+    """Write a sum of flat tensors over the values whose sorted numbers are `used`."""
+    total = Form(terms[0].shape)
+    for term in terms:
+        varying = term.value != ONE
+        blocks: tuple[csr_array, ...] = ()
+        if varying.any():
+            columns = np.searchsorted(used, term.value[varying])
+            blocks = (sparse_rows(term.scale[varying].astype(float), columns, varying),)
+        total += Form(term.shape, np.where(varying, 0.0, term.scale).astype(float), blocks)
+    return Affine(total.offsets, (), total.matrix() if total.blocks else None)
+
+
+def _affine(form: Form) -> Affine:
+    dense, sparse = [], []
+    for block in form.blocks:
+        if isinstance(block, Dense) and np.sum(block.rows != ABSENT) > _DENSE_SHARE * form.size:
+            dense.append((block.columns, block.written_out()))
+        else:
+            sparse.append(block)
+    matrix = replace(form, blocks=tuple(sparse)).matrix() if sparse else None
+    return Affine(np.array(form.offsets), tuple(x for x in dense if len(x[0])), matrix)
+
+
+def _used_columns(affines: Sequence[Affine]) -> Indices:
+    columns = [columns for affine in affines for columns, _ in affine.dense]
+    for affine in affines:
+        if affine.sparse is not None:
+            columns.append(np.flatnonzero(np.bincount(affine.sparse.indices)))
+    return np.unique(np.concatenate([np.zeros(0, np.int64), *columns]))
+
+
+def _representatives(effects: Effects) -> Indices:
+    """Return for each effect the first that equals it, looking only at those of one entry."""
+    alone = np.bincount(effects.effect, minlength=effects.size)[effects.effect] == 1
+    entries = np.column_stack([effects.coefficient, effects.value, effects.scale])[alone]
+    _, first, labels = np.unique(entries, True, True, axis=0)
+    representative = np.arange(effects.size)
+    representative[effects.effect[alone]] = effects.effect[alone][first[labels.reshape(-1)]]
+    return representative
+
+
+def _renumbered(affine: Affine, old: Indices, new: Indices) -> Affine:
+    lookup = np.zeros(old.max(initial=0) + 1, np.int64)
+    lookup[old] = new
+    dense = tuple((lookup[columns], matrix) for columns, matrix in affine.dense)
+    if affine.sparse is None:
+        return Affine(affine.offset, dense)
+    part = affine.sparse
+    sparse: csr_array = sparse_rows(
+        part.data.astype(float), lookup[part.indices], np.diff(part.indptr)
+    )
+    sparse.sum_duplicates()
+    sparse.eliminate_zeros()
+    sparse = widened(sparse, int(sparse.indices.max(initial=0)) + 1)
+    return Affine(affine.offset, dense, sparse if sparse.nnz else None)

@@ -1,0 +1,182 @@
+"""The second line of defence: compare a system's log density with PyMC's own, near the start.
+
+The graph has already proved the two equal, so this guards only against a fault of ours or a change
+in PyMC. It must never refuse a sound model, and skips whatever rounding would blur.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_polyagamma.core.arrays import Vector
+from pymc_polyagamma.core.plain_density import log_terms, logits, row_log_density
+from pymc_polyagamma.core.record import Affine, LogitRows, SoftmaxRows, System
+from pymc_polyagamma.errors import NotConjugateError
+from pymc_polyagamma.graph.evaluate import evaluate
+from pymc_polyagamma.reading.building.placement import Layout
+from pymc_polyagamma.reading.building.separability import predictors
+from pymc_polyagamma.reading.factors import ModelGraph
+from pymc_polyagamma.reading.planning.plan import Block
+from pymc_polyagamma.reading.planning.readings import Reading
+
+Point = dict[Variable, np.ndarray]
+
+# PyMC's unoptimised graph computes log(1 − sigmoid(ψ)), with an error of about 1e-16·exp(ψ).
+_LARGEST_LOGIT = 12.0
+_SAMPLED_ROWS = 1000
+
+
+class Verifier:
+    """Compares differences of the two log densities, row by row for the likelihoods."""
+
+    def __init__(
+        self,
+        system: System,
+        block: Block,
+        readings: Sequence[Reading],
+        graph: ModelGraph,
+        layout: Layout,
+    ) -> None:
+        self._system = system
+        self._block = block
+        self._graph = graph
+        self._layout = layout
+        self._rng = np.random.default_rng(0)
+        moving = {*block.coefficients, *block.scales}
+        likelihoods = [x.factor for x in block.readings if x.outcome]
+        self._readings = [x for x in readings if x.parents & moving]
+        others = [x.factor for x in self._readings if x.factor not in likelihoods]
+        jacobians = [x.jacobian for x in others if x.jacobian is not None]
+        self._terms = [x.logp for x in likelihoods + others] + jacobians
+
+    def verify(self) -> None:
+        """Raise `NotConjugateError` if the two differ when the coefficients or the scales move."""
+        block = self._block
+        start = self._graph.dependence.point
+        with np.errstate(all="ignore"):
+            for point in (self._nudged(start, list(start)), start):
+                point = point | self._small_coefficients(point)
+                if (base := self._evaluate(point)) is not None:
+                    break
+            else:
+                return
+            self._compare(base, self._evaluate(point | self._small_coefficients(point)), False)
+            if block.scales:
+                self._compare(base, self._evaluate(self._nudged(point, block.scales)), True)
+
+    def _nudged(self, point: Point, values: Sequence[Variable]) -> Point:
+        continuous = (value for value in values if point[value].dtype.kind == "f")
+        return point | {
+            x: point[x] + self._rng.uniform(-0.2, 0.2, point[x].shape) for x in continuous
+        }
+
+    def _small_coefficients(self, point: Point) -> Point:
+        """Draw coefficients that each move the rows a little, however their columns are scaled."""
+        system, effects = self._system, self._system.effects
+        values = system.values_at(self._layout.state(point))
+        reach = np.zeros(effects.size)
+        for logit in predictors(system):
+            _widen(reach, logit, np.ones(1))
+        for rows in system.gaussian:
+            _widen(reach, rows.residual, np.sqrt(abs(rows.weight * values[rows.weight_value])))
+        entries = abs(effects.scale * values[effects.value]) * reach[effects.effect]
+        size = np.bincount(effects.coefficient + 1, entries, system.size + 1)[1:]
+        draws = self._rng.normal(size=system.size) / np.where(size > 0, size, 1)
+        draws /= np.sqrt(system.size)
+        first = system.coefficients.start
+        places = {value: self._layout.variables[value] for value in self._block.coefficients}
+        return {
+            value: draws[x.span.start - first : x.span.stop - first].reshape(x.shape)
+            for value, x in places.items()
+        }
+
+    def _evaluate(self, point: Point) -> tuple[list[Vector], list[Vector], list[np.ndarray]] | None:
+        """Return our terms, PyMC's, and which rows to skip; or None at an invalid point."""
+        system, state = self._system, self._layout.state(point)
+        values = system.values_at(state)
+        if not np.isfinite(values).all():
+            return None
+        effects = system.effects(state[system.coefficients], values)
+        ours = [
+            row_log_density(x, effects, values) for x in (*system.likelihoods, *system.gaussian)
+        ]
+        skipped = [_cannot_be_compared(x, effects, values) for x in system.likelihoods]
+        try:
+            theirs = [np.ravel(term) for term in evaluate(self._terms, point)]
+        except (ArithmeticError, AssertionError, NotImplementedError, ValueError):
+            return None
+        if not all(np.isfinite(term).all() for term in theirs[len(skipped) :]):
+            return None
+        return [*ours, log_terms(system, values)], theirs, skipped
+
+    def _compare(self, base: tuple, moved: tuple | None, moves_scales: bool) -> None:
+        if moved is None:
+            return
+        masks = [before | after for before, after in zip(base[2], moved[2], strict=True)]
+        shifts = [getattr(rows, "shift", None) is not None for rows in self._system.likelihoods]
+        if moves_scales and any(x and mask.any() for x, mask in zip(shifts, masks, strict=True)):
+            return  # A dispersion's log terms cannot be split by row.
+        if any(len(mask) != len(term) for mask, term in zip(masks, base[1], strict=False)):
+            raise self._mismatch("they have different numbers of rows")
+        ours, theirs = (_change(base[side], moved[side], masks) for side in (0, 1))
+        is_single = any(value.type.dtype == "float32" for value in self._graph.values)
+        tolerance = 1e-8 + 1e-5 * theirs[1] + (1e-6 if is_single else 1e-9) * (ours[2] + theirs[2])
+        error = abs(ours[0] - theirs[0])
+        if not error <= tolerance and not error <= self._rounding() * (1 + ours[2] + theirs[2]):
+            raise self._mismatch(
+                f"it changes by {ours[0]:.8g} where PyMC's does by {theirs[0]:.8g}"
+            )
+
+    def _rounding(self) -> float:
+        """Bound the relative error of factorising the multivariate normals' matrices."""
+        matrices = [
+            self._graph.dependence.number(part.spread)
+            for reading in self._readings
+            for part in reading.residuals or ()
+            if part.kind in ("covariance", "precision", "cholesky")
+        ]
+        conditions = (x.shape[-1] * np.linalg.cond(np.nan_to_num(x)).max() for x in matrices)
+        return float(10 * np.finfo(float).eps * max(conditions, default=0))
+
+    def _mismatch(self, detail: str) -> NotConjugateError:
+        names = ", ".join(repr(self._graph.name(value)) for value in self._block.coefficients)
+        return NotConjugateError(
+            f"The density that was read for {names} is not PyMC's: {detail}. "
+            "Use NUTS for this model, and please report it as a bug of pymc-polyagamma."
+        )
+
+
+def _cannot_be_compared(
+    rows: LogitRows | SoftmaxRows, effects: Vector, values: Vector
+) -> np.ndarray:
+    """Mark the saturated rows, and those whose unknown trials start below their successes."""
+    saturated = np.any(np.atleast_2d(abs(logits(rows, effects, values)) > _LARGEST_LOGIT), axis=0)
+    if isinstance(rows, SoftmaxRows):
+        return saturated
+    return saturated | (rows.successes(values) > rows.trials(values))
+
+
+def _change(
+    before: Sequence[Vector], after: Sequence[Vector], masks: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Return the total change of some terms, the total of its sizes, and that of theirs."""
+    totals = np.zeros(3)
+    for number, (old, new) in enumerate(zip(before, after, strict=True)):
+        if number < len(masks) and masks[number].any():
+            old, new = old[~masks[number]], new[~masks[number]]
+        totals += (new - old).sum(), abs(new - old).sum(), abs(old).sum()
+    return totals
+
+
+def _widen(reach: Vector, affine: Affine, weight: np.ndarray) -> None:
+    """Raise `reach` to the largest weighted entry of each column, in a sample of the dense rows."""
+    weight = np.broadcast_to(weight, len(affine))
+    step = len(affine) // _SAMPLED_ROWS + 1
+    for columns, matrix in affine.dense:
+        largest = abs(matrix[::step] * weight[::step, None]).max(axis=0, initial=0)
+        np.maximum.at(reach, columns, largest)
+    if (sparse := affine.sparse) is not None:
+        np.maximum.at(
+            reach, sparse.indices, abs(sparse.data) * weight.repeat(np.diff(sparse.indptr))
+        )

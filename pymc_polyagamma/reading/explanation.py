@@ -1,0 +1,101 @@
+"""A readable account of what is taken from a model, what is left, and why."""
+
+import html
+import math
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_polyagamma.core.propriety import check_propriety
+from pymc_polyagamma.errors import NotConjugateError
+from pymc_polyagamma.reading.detection import Refusal, examine
+
+_WIDTH = 100
+
+
+@dataclass(frozen=True, repr=False)
+class Explanation:
+    """What `explain` found. It prints as text, and shows as tables in a notebook.
+
+    Attributes
+    ----------
+    summary : str
+        The verdict on the model as a whole.
+    updated, left : dict
+        How each variable that we take is updated, and why each other is not, by name.
+    likelihoods : dict
+        The family and size of each likelihood that is augmented, by name.
+    """
+
+    summary: str
+    updated: dict[str, str]
+    left: dict[str, str]
+    likelihoods: dict[str, str]
+
+    def __repr__(self) -> str:
+        lines = [textwrap.fill(self.summary, _WIDTH)]
+        for title, entries in self._sections():
+            lines += ["", f"{title}:"]
+            lines += [
+                textwrap.fill(f"  {name}: {text}", _WIDTH, subsequent_indent=" " * 6)
+                for name, text in entries.items()
+            ]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align: left">{}</td>'
+        parts = [f"<p>{html.escape(self.summary)}</p>"]
+        for title, entries in self._sections():
+            rows = (
+                f"<tr>{cell.format(f'<code>{html.escape(name)}</code>')}"
+                f"{cell.format(html.escape(text))}</tr>"
+                for name, text in entries.items()
+            )
+            parts.append(f"<p><b>{title}</b></p><table>{''.join(rows)}</table>")
+        # The classes keep MathJax from reading a name with dollar signs as a formula.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+    def _sections(self) -> list[tuple[str, dict[str, str]]]:
+        sections = {
+            "Likelihoods": self.likelihoods,
+            "Updated by PolyaGammaGibbs": self.updated,
+            "Left to other steps": self.left,
+        }
+        return [(title, entries) for title, entries in sections.items() if entries]
+
+
+def explain(model: pm.Model | None = None, vars: Any = None) -> Explanation:
+    """Say which variables `PolyaGammaGibbs` would update, which it would leave, and why.
+
+    It draws and compiles nothing, and does not raise for a model that would be refused.
+
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        By default, the model of the enclosing ``with`` block.
+    vars : sequence of variables, optional
+        As for `PolyaGammaGibbs`.
+
+    Returns
+    -------
+    Explanation
+        Print it, or let a notebook show it.
+    """
+    try:
+        found = examine(pm.modelcontext(model), vars)
+        if isinstance(found, Refusal):
+            return Explanation(found.message.splitlines()[0], {}, found.left, {})
+        start = [np.ravel(found.initial_point[x.name]) for x in found.problem.variables]
+        check_propriety(found.problem, np.concatenate(start, dtype=float))
+    except NotConjugateError as error:
+        return Explanation(f"Pólya-Gamma sampling refuses this model. {error}", {}, {}, {})
+    share = f"{len(found.roles)} of the {len(found.roles) + len(found.left)} free variables"
+    summary = f"Pólya-Gamma sampling takes {share if found.left else 'the whole model'}."
+    likelihoods = {
+        x.name: f"{x.family.replace('_', ' ').capitalize()}, {math.prod(x.shape):,} rows."
+        for x in found.likelihoods
+    }
+    return Explanation(summary, found.roles, found.left, likelihoods)

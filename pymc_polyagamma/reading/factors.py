@@ -1,0 +1,202 @@
+"""A model as a list of factors of its density, each a plain tensor graph of value variables."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pytensor.graph.basic import Variable
+from pytensor.graph.rewriting.utils import rewrite_graph
+
+from pymc_polyagamma.errors import NotConjugateError
+from pymc_polyagamma.graph.dependence import Dependence, Variables
+from pymc_polyagamma.graph.traversal import (
+    copy_node,
+    has_named_dims,
+    inputs_of,
+    lowered,
+    op_of,
+    postorder,
+    rebuild,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """The density of `distribution` at `point`, or a Potential, which is `point` itself.
+
+    A free variable has a `value`, which `transform` maps to `point`; `coordinates` is that value
+    as a plain tensor, with its axes in the order of `point`'s.
+    """
+
+    name: str
+    point: Variable
+    distribution: Variable | None = None
+    value: Variable | None = None
+    coordinates: Variable | None = None
+    transform: Any = None
+    jacobian: Variable | None = None
+
+    @property
+    def op(self) -> Any:
+        return None if self.distribution is None else op_of(self.distribution)
+
+    @property
+    def kind(self) -> str:
+        """The distribution's name, for messages."""
+        name = type(self.op).__name__.removesuffix("RV").strip("_")
+        return {"NegBinomial": "NegativeBinomial"}.get(name, name)
+
+    @property
+    def description(self) -> str:
+        if self.distribution is None:
+            return f"the Potential {self.name!r}"
+        role = "likelihood" if self.value is None else "variable"
+        return f"the {self.kind} {role} {self.name!r}"
+
+    @contextlib.contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """Say where it was, if the model's own arrays turn out not to fit together."""
+        try:
+            yield
+        except NotConjugateError:
+            raise
+        except (AssertionError, IndexError, NotImplementedError, ValueError) as error:
+            raise NotConjugateError(
+                f"Could not evaluate {self.description}: {str(error).rstrip('.')}. Check its "
+                "shapes and indices; after pm.set_data, every container must have the new length."
+            ) from error
+
+    @functools.cached_property
+    def logp(self) -> Variable:
+        """PyMC's own log density, without the Jacobian."""
+        if self.distribution is None:
+            return self.point
+        # Without a C compiler, PyMC folds the constants of a derived density with NumPy.
+        with pytensor.config.change_flags(cxx=""):
+            return pm.logp(self.distribution, self.point, warn_rvs=False)
+
+
+class ModelGraph:
+    """A model's factors, with what they depend on and PyMC's default initial point."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self.values = [model.rvs_to_values[rv] for rv in model.free_RVs]
+        self.dependence = Dependence(self.values)
+        self._model = model
+        self._copies: dict[Variable, Variable] = {}
+        self._drafts: dict[Variable, dict[str, Variable]] = {}
+        random_variables = set(model.basic_RVs)
+        for rv in postorder(model.basic_RVs):
+            if rv in random_variables:
+                self._drafts[rv] = self._draft(rv)
+        for potential in model.potentials:
+            self._drafts[potential] = {"point": rebuild([potential], self._copies)[0]}
+        self._lower_drafts()
+
+        factors = {rv: self._factor(rv, draft) for rv, draft in self._drafts.items()}
+        self.factors = [factors[x] for x in (*model.basic_RVs, *model.potentials)]
+        self.priors = {factor.value: factor for factor in self.factors if factor.value is not None}
+        for rv, draft in self._drafts.items():
+            if "start" in draft:
+                value = model.rvs_to_values[rv]
+                with factors[rv].evaluating():
+                    start = self.dependence.number(draft["start"])
+                self.dependence.point[value] = np.array(start, dtype=value.type.dtype)
+
+    def parents(self, factor: Factor) -> Variables:
+        """Return every value variable in a factor, its own included."""
+        parameters = inputs_of(factor.distribution) if factor.distribution is not None else ()
+        return self.dependence.parents(factor.point, *parameters)
+
+    def name(self, value: Variable) -> str:
+        """Return the name that the user gave to a free variable."""
+        return self.priors[value].name
+
+    def _draft(self, rv: Variable) -> dict[str, Variable]:
+        """Copy a variable's distribution, and let its value stand for it in all later copies."""
+        inputs = rebuild(rv.owner.inputs, self._copies)
+        distribution = copy_node(rv.owner, inputs)[rv.index]
+        value = self._model.rvs_to_values[rv]
+        transform = self._model.rvs_to_transforms.get(rv)
+        draft = {"distribution": distribution, "point": rebuild([value], self._copies)[0]}
+        if rv in self._model.rvs_to_initial_values:
+            start = self._start(rv, distribution)
+            draft |= {"coordinates": value, "start": start}
+            if transform is not None:
+                draft["point"] = transform.backward(value, *inputs)
+                draft["jacobian"] = transform.log_jac_det(value, *inputs)
+                draft["start"] = transform.forward(start, *inputs)
+        if has_named_dims(rv):
+            draft["point"] = draft["point"].transpose(*rv.type.dims, missing_dims="ignore")
+        self._copies[rv] = draft["point"]
+        if draft["point"].type.ndim == rv.type.ndim and not has_named_dims(rv):
+            ones = [axis for axis, length in enumerate(rv.type.shape) if length == 1]
+            self._copies[rv] = pt.specify_broadcastable(draft["point"], *ones)
+        return draft
+
+    def _start(self, rv: Variable, distribution: Variable) -> Variable:
+        strategy = self._model.rvs_to_initial_values[rv]
+        if strategy is None or isinstance(strategy, str):
+            start = _support_point(
+                lowered([distribution])[0] if has_named_dims(rv) else distribution
+            )
+        elif isinstance(strategy, Variable):
+            start = lowered(rebuild([strategy], self._copies))[0]
+        else:
+            start = pt.as_tensor(np.asarray(strategy))
+        start = start.astype(rv.type.dtype)
+        if has_named_dims(rv):
+            from pytensor.xtensor import as_xtensor  # Importing it warns that it is experimental.
+
+            return as_xtensor(start, dims=rv.type.dims)
+        return start
+
+    def _lower_drafts(self) -> None:
+        places = [(draft, key) for draft in self._drafts.values() for key in draft]
+        tensors = lowered([draft[key] for draft, key in places])
+        for (draft, key), tensor in zip(places, tensors, strict=True):
+            draft[key] = tensor
+
+    def _factor(self, rv: Variable, draft: dict[str, Variable]) -> Factor:
+        parts = {key: tensor for key, tensor in draft.items() if key != "start"}
+        # Named dims can leave a transposition around the distribution; move it onto the point.
+        while "distribution" in parts and has_named_dims(rv) and _transposes(parts["distribution"]):
+            order = np.argsort(op_of(parts["distribution"]).new_order)
+            parts["distribution"] = parts["distribution"].owner.inputs[0]
+            for key in parts.keys() & {"point", "coordinates"}:
+                parts[key] = parts[key].transpose(*order)
+        value = self._model.rvs_to_values[rv] if "start" in draft else None
+        transform = self._model.rvs_to_transforms.get(rv)
+        return Factor(name=rv.name, value=value, transform=transform, **parts)
+
+
+def _transposes(variable: Variable) -> bool:
+    op = op_of(variable)
+    return isinstance(op, pt.elemwise.DimShuffle) and not op.drop and not op.augment
+
+
+def _support_point(distribution: Variable) -> Variable:
+    """Return PyMC's default start, or a draw from a distribution that has none."""
+    try:
+        start = support_point(distribution)
+    except NotImplementedError:
+        return distribution
+    known = {x: x for x in inputs_of(distribution)}
+    if distribution not in postorder([start], known=known):
+        return start
+    # It reads the distribution's shape, which is far cheaper to infer than to draw.
+    shape = rewrite_graph(
+        rebuild([distribution.shape], {})[0],
+        include=("ShapeOpt", "canonicalize"),
+        exclude=("constant_folding",),
+        clone=False,
+    )
+    zeros = pt.zeros([shape[i] for i in range(distribution.type.ndim)], distribution.type.dtype)
+    return rebuild([start], known | {distribution: zeros})[0]

@@ -1,0 +1,1 @@
+"""Recognises each likelihood family in a graph."""

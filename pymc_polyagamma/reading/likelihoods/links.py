@@ -1,0 +1,236 @@
+"""Undo the link functions: find the logits behind the many spellings of a probability.
+
+Every step from the probability down to the logit is matched, so a look-alike such as
+``0.9 * sigmoid(x)`` matches nothing. The results stay symbolic in the model's data.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable, equal_computations
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.math import Sum
+from pytensor.tensor.special import Softmax
+
+from pymc_polyagamma.graph.dependence import Dependence
+from pymc_polyagamma.graph.movement import (
+    data_inputs,
+    data_positions,
+    element_numbers,
+    is_copy,
+    move,
+)
+from pymc_polyagamma.graph.traversal import inputs_of, op_of, postorder, scalar_op_of
+
+# Bambi moves a probability that has rounded to 0 or 1 by this much at most.
+_LARGEST_GUARD = 2e-7
+
+
+class NoMatchError(Exception):
+    """The tensor is not the output of the link function."""
+
+
+class Links:
+    """Inverts link functions in the graphs that `dependence` describes."""
+
+    def __init__(self, dependence: Dependence) -> None:
+        self._dependence = dependence
+
+    def logit(self, p: Variable) -> Variable:
+        """Return ``log(p / (1 - p))``."""
+        if data_positions(p, self._dependence):
+            return self._moved(p, self.logit)
+        if self._dependence.is_constant(p):
+            return pt.log(p.astype("float64")) - pt.log1p(-p.astype("float64"))
+        spelling = _SIGMOIDS.get(type(scalar_op_of(p)))
+        if spelling is None:
+            raise NoMatchError
+        return spelling(self, *p.owner.inputs)
+
+    def log(self, x: Variable) -> Variable:
+        """Return ``log(x)``, cancelled against the exponentials in `x`."""
+        if not self._has_exponential(x):
+            return pt.log(x.astype("float64"))
+        if data_positions(x, self._dependence):
+            return self._moved(x, self.log)
+        if _is(x, ps.Exp):
+            return x.owner.inputs[0]
+        if _is(x, ps.TrueDiv):
+            return self.log(x.owner.inputs[0]) - self.log(x.owner.inputs[1])
+        factors = _factors(x)
+        # The other factors share one logarithm, since only their product need be positive.
+        others = [y for y in factors if not self._has_exponential(y)]
+        logs = [self.log(y) for y in factors if y not in others]
+        return functools.reduce(pt.add, logs + ([self.log(pt.mul(1.0, *others))] if others else []))
+
+    def class_logits(self, p: Variable) -> Variable:
+        """Return the tensor whose softmax along the last axis is `p`."""
+        logits, groups, elements, classes = self._softmax(p)
+        members = np.sort(elements, axis=-1)
+        is_whole = (groups == groups[..., :1]).all() and (np.diff(members, axis=-1) != 0).all()
+        if not is_whole or (groups.size and classes != groups.shape[-1]):
+            raise NoMatchError
+        return logits
+
+    def _softmax(self, p: Variable) -> tuple[Variable, np.ndarray, np.ndarray, int]:
+        """Return the logits, the numbers of each element's sum and its own, and a sum's length."""
+        if len(operands := data_inputs(p, self._dependence)) == 1:
+            logits, *numbers, classes = self._softmax(operands[0])
+            groups, elements = (move(p, [x], self._dependence) for x in numbers)
+            return self._moved(p, lambda _: logits), groups, elements, classes
+        if isinstance(op_of(p), Softmax):
+            logits, axes = p.owner.inputs[0], p.owner.op.axis
+        elif _is(p, ps.TrueDiv):
+            logits, axes = self._normalised(*p.owner.inputs)
+        else:
+            raise NoMatchError
+        elements = element_numbers(self._dependence.shape(logits))
+        groups = elements.min(axis=axes, keepdims=True, initial=elements.size)
+        classes = elements.size // max(groups.size, 1)
+        return logits, np.broadcast_to(groups, elements.shape), elements, classes
+
+    def _normalised(self, weights: Variable, total: Variable) -> tuple[Variable, tuple[int, ...]]:
+        """Match ``w / w.sum(axes, keepdims=True)``."""
+        if not isinstance(op_of(total), DimShuffle):
+            raise NoMatchError
+        shuffle, summed = total.owner.op, total.owner.inputs[0]
+        if not isinstance(op_of(summed), Sum) or not self._same(summed.owner.inputs[0], weights):
+            raise NoMatchError
+        axes = tuple(summed.owner.op.axis or range(weights.type.ndim))
+        if tuple(shuffle.augment) != axes or list(shuffle.shuffle) != sorted(shuffle.shuffle):
+            raise NoMatchError
+        return self.log(weights), axes
+
+    def _moved(self, variable: Variable, invert: Callable[[Variable], Variable]) -> Variable:
+        """Invert the data inputs of a movement, and move the results instead."""
+        positions = data_positions(variable, self._dependence)
+        inputs = [invert(x) if i in positions else x for i, x in enumerate(variable.owner.inputs)]
+        if is_copy(variable):
+            return inputs[0]
+        for position in positions:
+            inputs[position] = inputs[position].astype("float64")
+        if type(variable.owner.op).__name__ == "MakeVector":
+            return pt.stack(inputs)
+        return variable.owner.op.make_node(*inputs).outputs[variable.index]
+
+    def _has_exponential(self, x: Variable) -> bool:
+        def operands(y: Variable) -> Sequence[Variable]:
+            return inputs_of(y) if _is(y, ps.Mul | ps.TrueDiv) else data_inputs(y, self._dependence)
+
+        found = (y for y in postorder([x], operands) if _is(y, ps.Exp))
+        return not all(map(self._dependence.is_constant, found))
+
+    def _number(self, x: Variable) -> float:
+        """Return the number that fills a constant tensor, or NaN."""
+        if not self._dependence.is_constant(x):
+            return np.nan
+        numbers = np.ravel(self._dependence.number(x))
+        return float(numbers[0]) if len(numbers) == 1 else np.nan
+
+    def _same(self, left: Variable, right: Variable) -> bool:
+        left, right = _bare(left), _bare(right)
+        if self._dependence.is_constant(left) and self._dependence.is_constant(right):
+            return np.array_equal(self._dependence.number(left), self._dependence.number(right))
+        return left is right or equal_computations([left], [right])
+
+    def _require(self, x: Variable, number: float) -> None:
+        if self._number(x) != number:
+            raise NoMatchError
+
+    def _other_operand(self, x: Variable, kind: type, known: Variable) -> Variable:
+        """Match ``known + other`` or ``known * other``, in either order."""
+        x = _bare(x, keep_axes=True)
+        if _is(x, kind) and len(x.owner.inputs) == 2:
+            for first, second in (x.owner.inputs, x.owner.inputs[::-1]):
+                if self._same(first, known):
+                    return second
+        raise NoMatchError
+
+    def _sigmoid(self, x: Variable) -> Variable:
+        """PyMC 6 writes a negative binomial's p as ``sigmoid(log(alpha) - log(mu))``."""
+        if _is(x, ps.Log):
+            return self.log(x.owner.inputs[0])
+        if _is(x, ps.Sub) or isinstance(op_of(x), DimShuffle):
+            is_log = [_is(_bare(y), ps.Log) for y in x.owner.inputs]
+            if all(is_log):
+                return x.owner.op(*map(self._sigmoid, x.owner.inputs))
+        return x
+
+    def _share(self, part: Variable, total: Variable) -> Variable:
+        """Match ``a / (a + b)``, as in ``1 / (1 + exp(-x))`` and ``exp(x) / (1 + exp(x))``."""
+        if self._number(total) == 2:
+            return self._hyperbolic(part)
+        return self.log(part) - self.log(self._other_operand(total, ps.Add, part))
+
+    def _reciprocal(self, total: Variable) -> Variable:
+        return self._share(pt.constant(1.0), total)
+
+    def _power(self, base: Variable, exponent: Variable) -> Variable:
+        self._require(exponent, -1)
+        return self._reciprocal(base)
+
+    def _complement(self, one: Variable, p: Variable) -> Variable:
+        self._require(one, 1)
+        return -self.logit(p)
+
+    def _hyperbolic(self, doubled: Variable) -> Variable:
+        """Match twice the probability with ``1 + tanh(x)``."""
+        tanh = self._other_operand(doubled, ps.Add, pt.constant(1.0))
+        if not _is(tanh, ps.Tanh):
+            raise NoMatchError
+        return 2 * tanh.owner.inputs[0]
+
+    def _half(self, *factors: Variable) -> Variable:
+        rest = [x for x in factors if self._number(x) != 0.5]
+        if (len(factors), len(rest)) != (2, 1):
+            raise NoMatchError
+        return self._hyperbolic(rest[0])
+
+    def _exponential(self, x: Variable) -> Variable:
+        """Match ``exp(-softplus(-x))``."""
+        if not (_is(x, ps.Neg) and _is(x.owner.inputs[0], ps.Softplus)):
+            raise NoMatchError
+        return -x.owner.inputs[0].owner.inputs[0]
+
+    def _guard(self, condition: Variable, nudged: Variable, p: Variable) -> Variable:
+        """Match Bambi's ``switch(eq(p, 0), eps, p)``, and its like at 1."""
+        if not _is(condition, ps.EQ) or condition.owner.inputs[0] is not p:
+            raise NoMatchError
+        end = self._number(condition.owner.inputs[1])
+        if end not in (0, 1) or not abs(self._number(nudged) - end) <= _LARGEST_GUARD:
+            raise NoMatchError
+        return self.logit(p)
+
+
+_SIGMOIDS: dict[type, Callable[..., Variable]] = {
+    ps.Sigmoid: Links._sigmoid,
+    ps.TrueDiv: Links._share,
+    ps.Reciprocal: Links._reciprocal,
+    ps.Pow: Links._power,
+    ps.Sub: Links._complement,
+    ps.Mul: Links._half,
+    ps.Exp: Links._exponential,
+    ps.Switch: Links._guard,
+}
+
+
+def _is(variable: Variable, kind: Any) -> bool:
+    return isinstance(scalar_op_of(variable), kind)
+
+
+def _factors(x: Variable) -> list[Variable]:
+    """Flatten nested products."""
+    return [z for y in x.owner.inputs for z in _factors(y)] if _is(x, ps.Mul) else [x]
+
+
+def _bare(x: Variable, keep_axes: bool = False) -> Variable:
+    """Look through copies, and through the leading axes that broadcasting adds."""
+    while is_copy(x) or (not keep_axes and getattr(op_of(x), "is_left_expand_dims", False)):
+        if hasattr(x.owner.inputs[0].type, "dims"):
+            break
+        x = x.owner.inputs[0]
+    return x

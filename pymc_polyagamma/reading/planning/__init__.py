@@ -1,0 +1,1 @@
+"""Decides which variables are updated, and how."""

@@ -1,0 +1,1 @@
+"""Reads Gaussian distributions as weighted residuals."""

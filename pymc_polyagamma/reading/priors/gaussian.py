@@ -1,0 +1,164 @@
+"""The table of Gaussian distributions, each read as residuals and their spread."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable, equal_computations
+from scipy.sparse import coo_array, csr_array, triu
+
+from pymc_polyagamma.graph.dependence import Dependence
+from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_of
+from pymc_polyagamma.reading.factors import Factor
+from pymc_polyagamma.reading.likelihoods.outcomes import parameters
+from pymc_polyagamma.reading.obstacles import UnsupportedError
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Part of a Gaussian density: `residual` with a `spread` of the kind that `kind` names.
+
+    ``"sigma"``
+        Independent, each with the normalising constant ``-log(spread)``.
+    ``"weight"``
+        Independent, with precision `spread`, and no normalising constant but `log_term`.
+    ``"covariance"``, ``"precision"``, ``"cholesky"``
+        Jointly normal along the last axis.
+
+    `shaping` are any other tensors that are parameters of the spread, not of the mean.
+    """
+
+    residual: Variable
+    spread: Variable
+    kind: str = "sigma"
+    log_term: Variable | None = None
+    shaping: tuple[Variable, ...] = ()
+
+
+def is_gaussian(factor: Factor) -> bool:
+    return type(factor.op) in _DISTRIBUTIONS
+
+
+def has_zero_sum_coordinates(factor: Factor) -> bool:
+    return factor.kind == "ZeroSumNormal" and type(factor.transform).__name__ == "ZeroSumTransform"
+
+
+def read_gaussian(factor: Factor, dependence: Dependence) -> list[Residuals]:
+    """Read a Gaussian factor from the table, or raise `UnsupportedError`."""
+    # The zero-sum transform is linear and orthonormal, so the value's own elements are Normal.
+    if has_zero_sum_coordinates(factor):
+        return [Residuals(factor.coordinates, inputs_of(factor.distribution)[2])]
+    return _read(factor.distribution, factor.point, dependence)
+
+
+def _read(distribution: Variable, x: Variable, dependence: Dependence) -> list[Residuals]:
+    read = _DISTRIBUTIONS.get(type(op_of(distribution)))
+    if read is None:
+        raise UnsupportedError(
+            "has steps or an initial distribution that are not Gaussian",
+            "Use Normal or MvNormal ones, or NUTS.",
+        )
+    return read(distribution, x, dependence)
+
+
+def _flat(distribution: Variable, x: Variable, dependence: Dependence) -> list[Residuals]:
+    return []
+
+
+def _normal(distribution: Variable, x: Variable, dependence: Dependence) -> list[Residuals]:
+    mu, sigma = parameters(distribution)
+    return [Residuals(x - mu, sigma)]
+
+
+def _zero_sum(distribution: Variable, x: Variable, dependence: Dependence) -> list[Residuals]:
+    raise UnsupportedError(
+        "lacks the transform that gives it free Gaussian coordinates", "Keep its default transform."
+    )
+
+
+def _multivariate(distribution: Variable, x: Variable, dependence: Dependence) -> list[Residuals]:
+    mu, covariance = parameters(distribution)
+    while getattr(op_of(covariance), "is_left_expand_dims", False):
+        covariance = covariance.owner.inputs[0]
+    name, inputs = type(core_op_of(covariance)).__name__, inputs_of(covariance)
+    if name == "MatrixInverse":
+        return [Residuals(x - mu, inputs[0], "precision")]
+    is_chol = name == "Dot" and getattr(inputs[0].tag, "lower_triangular", False)  # PyMC's mark.
+    if is_chol and equal_computations([inputs[1]], [inputs[0].mT]):
+        return [Residuals(x - mu, inputs[0], "cholesky")]
+    return [Residuals(x - mu, covariance, "covariance")]
+
+
+def _random_walk(distribution: Variable, x: Variable, dependence: Dependence) -> list[Residuals]:
+    initial, innovation, _ = distribution.owner.inputs
+    x = pt.moveaxis(x, -1 - initial.owner.op.ndim_supp, 0)
+    return _read(initial, x[:1], dependence) + _read(innovation, x[1:] - x[:-1], dependence)
+
+
+def _autoregression(distribution: Variable, x: Variable, dependence: Dependence) -> list[Residuals]:
+    rho, sigma, initial = distribution.owner.inputs[:3]
+    order, first = distribution.owner.op.ar_order, int(distribution.owner.op.constant_term)
+    residual = x[..., order:] - rho[..., :1] if first else x[..., order:]
+    for lag in range(1, order + 1):
+        residual -= rho[..., first + lag - 1, None] * x[..., order - lag : -lag]
+    steps = Residuals(residual, sigma[..., None], shaping=(rho,))
+    return [*_read(initial, x[..., :order], dependence), steps]
+
+
+def _adjacency(matrix: Variable, x: Variable, dependence: Dependence) -> csr_array:
+    if x.type.ndim != 1 or not dependence.is_constant(matrix):
+        raise UnsupportedError(
+            "has batch dimensions or an unknown adjacency matrix",
+            "Give each field its own variable and a constant W, or use NUTS.",
+        )
+    if type(op_of(matrix)).__name__ == "DenseFromSparse":
+        matrix = matrix.owner.inputs[0]
+    return csr_array(dependence.number(matrix), dtype=float)
+
+
+def _intrinsic(distribution: Variable, x: Variable, dependence: Dependence) -> list[Residuals]:
+    matrix, sigma, zero_sum_stdev = parameters(distribution)
+    adjacency = _adjacency(matrix, x, dependence)
+    edges = coo_array(triu(adjacency, 1))
+    # PyMC's density has no term in log(sigma), but does need a positive sigma.
+    check = pt.switch(sigma > 0, 0.0, -np.inf)
+    differences = Residuals(x[edges.row] - x[edges.col], sigma**-2.0, "weight", check)
+    return [differences, Residuals(x.sum(), zero_sum_stdev * float(adjacency.shape[0]))]
+
+
+def _conditional(distribution: Variable, x: Variable, dependence: Dependence) -> list[Residuals]:
+    """Split CAR's precision τ(D − αW) into τ(1 − α)D and τα(D − W), a sum over the edges."""
+    mu, matrix, alpha, tau, _ = parameters(distribution)
+    adjacency = _adjacency(matrix, x, dependence)
+    degrees = adjacency.sum(axis=0)
+    if np.prod(dependence.shape(alpha) + dependence.shape(tau)) != 1:
+        raise UnsupportedError("has more than one alpha or tau", "Use scalars, or NUTS.")
+    if (adjacency != adjacency.T).nnz or (degrees <= 0).any():
+        raise UnsupportedError(
+            "has an adjacency matrix that is not symmetric, or a region without neighbours",
+            "Mend W.",
+        )
+    alpha, tau = alpha.sum(), tau.sum()
+    log_term = 0.5 * len(degrees) * pt.log(tau) + pt.switch(abs(alpha) < 1, 0.0, -np.inf)
+    if not dependence.is_constant(alpha):
+        spectrum = np.linalg.eigvalsh(adjacency.toarray() / np.sqrt(np.outer(degrees, degrees)))
+        log_term += 0.5 * pt.log1p(-alpha * spectrum).sum()
+    edges, deviation = coo_array(triu(adjacency, 1)), x - mu
+    return [
+        Residuals(deviation, tau * (1 - alpha) * degrees, "weight", log_term),
+        Residuals(deviation[edges.row] - deviation[edges.col], tau * alpha * edges.data, "weight"),
+    ]
+
+
+_DISTRIBUTIONS: dict[type, Callable[[Variable, Variable, Dependence], list[Residuals]]] = {
+    pm.Flat.rv_type: _flat,
+    pm.Normal.rv_type: _normal,
+    pm.ZeroSumNormal.rv_type: _zero_sum,
+    pm.MvNormal.rv_type: _multivariate,
+    pm.RandomWalk.rv_type: _random_walk,
+    pm.AR.rv_type: _autoregression,
+    pm.ICAR.rv_type: _intrinsic,
+    pm.CAR.rv_type: _conditional,
+}

@@ -1,0 +1,160 @@
+"""Rows that stay on Dask workers. A pass sends the coefficients out, and each shard's sums back."""
+
+import asyncio
+import functools
+import pickle
+import threading
+from collections.abc import Sequence
+from concurrent.futures import wait
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pymc_polyagamma.core.families.logit import LogitLayout
+from pymc_polyagamma.core.record import Affine, LogitRows
+from pymc_polyagamma.core.rows.base import Rows
+from pymc_polyagamma.core.rows.pooled import Request, Sums, answer
+from pymc_polyagamma.core.variates.general import general_workspace
+from pymc_polyagamma.running.cluster.dealing import POLL_SECONDS, Deal, Dealer, Hand, finishes
+from pymc_polyagamma.running.cluster.partitions import Table, read_partition
+from pymc_polyagamma.running.cluster.workers import Watch, fetch
+from pymc_polyagamma.running.run import WorkersLostError
+
+_MOST_TRIES = 60
+_ROUND_TRIP_COST = 5e6  # In nanoseconds, like the counted operations.
+
+
+def dense_layout(design: np.ndarray, successes: np.ndarray, trials: np.ndarray) -> LogitLayout:
+    """Lay rows out so that the sums of any rows with as many columns can be added to theirs."""
+    width = design.shape[1]
+    logit = Affine(np.zeros(len(design)), ((np.arange(width), design),))
+    rows = LogitRows("y", logit, Affine(successes), Affine(trials))
+    return LogitLayout(rows, width, all_dense=True)
+
+
+class Shard:
+    """One partition, laid out. It never changes, so one that is made again gives the same sums."""
+
+    def __init__(self, number: int, columns: list[Any], X: Any, y: Any, trials: Any) -> None:
+        design, successes, counts = read_partition(number, columns, X, y, trials)
+        self.number, self.rows = number, len(design)
+        self.layout = dense_layout(design, successes, counts)
+
+    def __sizeof__(self) -> int:
+        # Dask weighs this when it decides whether to move the shard or the task.
+        return int(self.layout.tiling.dense.nbytes + self.layout.counts.constant.nbytes)
+
+
+def _describe(shard: Shard) -> tuple[int, float, float]:
+    return shard.rows, shard.layout.augment_cost, shard.layout.evaluate_cost
+
+
+class _BoundShards(threading.local):
+    """One worker thread's passes over the shards that it has met, for as long as those live."""
+
+    def __init__(self) -> None:
+        self._workspace = general_workspace()  # Its tables stay in the cache from shard to shard.
+        self._passes: WeakKeyDictionary[Shard, Rows] = WeakKeyDictionary()
+
+    def __getitem__(self, shard: Shard) -> Rows:
+        if shard not in self._passes:
+            self._passes[shard] = shard.layout.bind(shard.number, workspace=self._workspace)
+        return self._passes[shard]
+
+
+@functools.cache
+def _bound_shards() -> _BoundShards:
+    return _BoundShards()
+
+
+def _pass_over(hand: Hand, request: Request) -> dict[int, Sums]:
+    bound = _bound_shards()
+    return {shard.number: answer(bound[shard], request) for shard in hand.shards}
+
+
+async def _pass_on_worker(keys: dict[str, list[str]], request: Request, dask_worker: Any) -> Any:
+    """Return the sums of this worker's shards by number, or None if it has lost a hand."""
+    hands = [dask_worker.data.get(key) for key in keys[dask_worker.address]]
+    if None in hands:
+        return None
+    start = asyncio.get_running_loop().run_in_executor
+    parts = await asyncio.gather(
+        *(start(dask_worker.executor, _pass_over, h, request) for h in hands)
+    )
+    return pickle.dumps({number: sums for part in parts for number, sums in part.items()})
+
+
+class Shards:
+    """The shards of one table, as a `RowLayout` whose passes are gathered from the workers."""
+
+    class_effects: Sequence[np.ndarray] = ()
+    fixed_counts = True
+
+    def __init__(self, client: Any, table: Table) -> None:
+        from dask import delayed
+
+        self._client, self._watch = client, Watch(client)
+        self._failure: Exception | None = None
+        columns = delayed(table.columns, traverse=False)
+        lazy = [delayed(Shard)(n, columns, *parts) for n, parts in enumerate(table.partitions)]
+        with self._watch.losses():
+            made = client.compute(lazy)
+            described = client.map(_describe, made)
+            for future in described:  # In order, so that the first bad partition is the one named.
+                while not finishes(future):
+                    self._watch.check()
+            fetched = fetch(client, described)
+            while not wait([fetched], POLL_SECONDS).done:
+                self._watch.check()
+            sizes = np.array(fetched.result())
+        self._watch.saw_worker()
+        self._filled = np.flatnonzero(sizes[:, 0]).tolist()
+        if not self._filled:
+            raise ValueError("X has no rows.")
+        costs = sizes[self._filled, 1:]
+        self.dealer = Dealer(client, [made[n] for n in self._filled], costs[:, 0], self._watch)
+        # These steer the tuner, and so the draws: they must not depend on the number of workers.
+        self.augment_cost, self.evaluate_cost = _ROUND_TRIP_COST + costs.sum(axis=0)
+        one_row = dense_layout(np.ones((1, len(table.columns))), np.ones(1), np.ones(1))
+        self.pattern = self.curvature_pattern = one_row.pattern
+
+    def bind(self, stream: int, share: int = 0, shares: int = 1) -> Rows:
+        raise TypeError("Shards are on the workers, and only `gather` reaches them.")
+
+    def gather(self, request: Request) -> list[Sums]:
+        """Return every shard's sums, in the order of the partitions."""
+        with self._watch.losses():
+            for _ in range(_MOST_TRIES):
+                deal = self.dealer.current()
+                if sums := self._try(deal, request):
+                    return [sums[number] for number in self._filled]
+                self.dealer.discard(deal)
+        message = f"A pass failed {_MOST_TRIES} times running, last with {self._failure!r}."
+        raise WorkersLostError(message)
+
+    def close(self) -> None:
+        self.dealer.close()
+
+    def _try(self, deal: Deal, request: Request) -> dict[int, Sums] | None:
+        keys = {worker: [hand.key for hand in hands] for worker, hands in deal.hands.items()}
+
+        # One call to all workers costs a quarter of what a task for each would.
+        async def call() -> Any:
+            options = {"workers": list(keys), "on_error": "return"}
+            return await self._client.run(_pass_on_worker, keys, request, **options)
+
+        pending = asyncio.run_coroutine_threadsafe(call(), self._client.loop.asyncio_loop)
+        try:
+            while not wait([pending], POLL_SECONDS).done:
+                if self.dealer.current() is not deal:
+                    return None
+        finally:
+            pending.cancel()
+        sums: dict[int, Sums] = {}
+        for reply in pending.result().values():
+            if not isinstance(reply, bytes):  # A worker that is dying fails in many ways.
+                self._failure = reply
+                return None
+            sums |= pickle.loads(reply)
+        return sums

@@ -1,0 +1,170 @@
+"""One interface to a Dask client and to a `concurrent.futures` executor."""
+
+import contextlib
+import sys
+import time
+import uuid
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from typing import Any
+from weakref import WeakSet
+
+from pymc_polyagamma.running.cluster import store
+from pymc_polyagamma.running.run import WorkersLostError
+
+# How long a cluster that has lost all its workers is given to find another.
+PATIENCE_SECONDS = 120.0
+_ROLL_CALL_SECONDS = 1.0
+
+
+def is_dask_client(executor: Any) -> bool:
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and isinstance(executor, distributed.Client)
+
+
+def fetch(client: Any, futures: Any) -> Future:
+    """Gather Dask futures in the background, so that the caller can watch the cluster meanwhile.
+
+    `Client.get_executor` would fail a task whose worker dies just after the result has arrived.
+    """
+    fetched: Future = Future()
+    fetched.set_running_or_notify_cancel()  # Only the Dask futures can be cancelled.
+
+    async def relay() -> None:
+        try:
+            fetched.set_result(await client.gather(futures, asynchronous=True))
+        except Exception as error:
+            fetched.set_exception(error)
+
+    client.loop.add_callback(relay)
+    return fetched
+
+
+class Watch:
+    """Tells a cluster that is lost for good from one that is replacing a worker."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._asked = time.monotonic()
+        self._last_seen: float | None = None  # Workers that wait in a batch queue are not lost.
+
+    def saw_worker(self) -> None:
+        self._asked = self._last_seen = time.monotonic()
+
+    def check(self) -> None:
+        now = time.monotonic()
+        if self._client.status == "closed":
+            raise WorkersLostError("The connection to the cluster was closed.")
+        if now - self._asked < _ROLL_CALL_SECONDS:
+            return
+        self._asked = now
+        if self._client.nthreads():
+            self._last_seen = now
+        elif self._last_seen is not None and now - self._last_seen > PATIENCE_SECONDS:
+            raise WorkersLostError(f"The cluster has had no workers for {PATIENCE_SECONDS:g} s.")
+
+    @contextlib.contextmanager
+    def losses(self) -> Iterator[None]:
+        """Turn Dask's many ways of saying that the cluster is gone into one."""
+        from distributed import KilledWorker
+        from distributed.comm import CommClosedError
+
+        try:
+            yield
+        except WorkersLostError:
+            raise
+        except Exception as error:
+            gone = isinstance(error, KilledWorker | CommClosedError | CancelledError)
+            if gone or self._client.status != "running":
+                raise WorkersLostError(f"The cluster was lost ({type(error).__name__}).") from error
+            raise
+
+
+class PoolWorkers:
+    """The workers of an executor, which cannot be addressed one by one."""
+
+    def __init__(self, executor: Executor, pickled_sampler: bytes) -> None:
+        self._executor = executor
+        self._pickled = pickled_sampler
+        self._run = uuid.uuid4().hex
+        self._requests: Counter[str] = Counter()
+
+    def submit(self, task: Callable[..., Any], asker: store.Missing | None = None) -> Future:
+        """Run ``task(sampler)``; `asker` is the worker that could not, for want of the sampler."""
+        pickled = None
+        if asker:
+            # A worker that asks twice running has most likely not yet had the first answer.
+            self._requests[asker.worker] += 1
+            pickled = self._pickled if self._requests[asker.worker] % 2 else None
+        try:
+            return self._executor.submit(_call, task, self._run, pickled, store.process_name)
+        except RuntimeError as error:
+            raise WorkersLostError(f"The executor was lost ({error}).") from error
+
+    def check(self) -> None:
+        """Raise `WorkersLostError` if waiting is pointless."""
+
+    @contextlib.contextmanager
+    def session(self) -> Iterator[None]:
+        try:
+            yield
+        except (BrokenExecutor, CancelledError) as error:
+            raise WorkersLostError(f"The executor was lost ({type(error).__name__}).") from error
+        finally:
+            store.forget(self._run)  # Threads share our store.
+            with contextlib.suppress(RuntimeError):  # It is broken or shut down.
+                for _ in self._requests:
+                    self._executor.submit(store.forget, self._run)
+
+
+class DaskWorkers:
+    """The workers of a Dask cluster. The scheduler runs a dead worker's task again elsewhere."""
+
+    def __init__(self, client: Any, pickled_sampler: bytes) -> None:
+        self._client = client
+        self._submitted: WeakSet[Any] = WeakSet()
+        self._pickled = pickled_sampler
+        self._run = uuid.uuid4().hex
+        self._watch = Watch(client)
+        self.check = self._watch.check
+
+    def submit(self, task: Callable[..., Any], asker: store.Missing | None = None) -> Future:
+        if asker:
+            self._watch.saw_worker()
+            self._deliver(asker.worker)
+        future = self._client.submit(_call, task, self._run, None, _dask_address, pure=False)
+        self._submitted.add(future)
+        return fetch(self._client, future)
+
+    def _deliver(self, worker: str) -> None:
+        # Scattered data would be lost with its worker, and Dask drops idle copies between tasks.
+        with contextlib.suppress(OSError):  # The worker has died since it asked.
+            if not self._client.run(store.holds, self._run, workers=[worker])[worker]:
+                self._client.run(store.keep, self._run, self._pickled, workers=[worker])
+
+    @contextlib.contextmanager
+    def session(self) -> Iterator[None]:
+        try:
+            with self._watch.losses():
+                yield
+        finally:
+            if self._client.status == "running":
+                with contextlib.suppress(OSError):
+                    self._client.cancel(list(self._submitted))
+                    self._client.run(store.forget, self._run, on_error="ignore")
+
+
+def _call(
+    task: Callable[..., Any], run: str, pickled: bytes | None, name: Callable[[], str]
+) -> Any:
+    if pickled is not None:
+        store.keep(run, pickled)
+    sampler = store.fetch(run)
+    return store.Missing(name()) if sampler is None else task(sampler)
+
+
+def _dask_address() -> str:
+    from distributed import get_worker
+
+    return str(get_worker().address)

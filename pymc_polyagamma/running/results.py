@@ -1,0 +1,62 @@
+"""From states to ArviZ data, by way of PyMC's own converter."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.backends.base import MultiTrace
+from pymc.backends.ndarray import NDArray
+from pymc.stats.convergence import log_warnings, run_convergence_checks
+
+from pymc_polyagamma.core.arrays import Matrix
+from pymc_polyagamma.reading import Detection
+from pymc_polyagamma.running.outputs import Draws, Outputs
+from pymc_polyagamma.running.run import Run
+
+
+def value_draws(detection: Detection, states: Matrix, rng: np.random.Generator) -> Draws:
+    """Cut one chain's states into the value variables, and draw the missing outcomes."""
+    values = {
+        v.name: states[:, v.span].reshape(len(states), *v.shape).astype(v.dtype, copy=False)
+        for v in detection.problem.variables
+    }
+    for imputer in detection.imputers:
+        dtype = detection.initial_point[imputer.name].dtype
+        values[imputer.name] = np.asarray(imputer.draw(states, rng), dtype)
+    return values
+
+
+def to_arviz(
+    outputs: Outputs, chains: Sequence[Draws], run: Run | None = None, **idata_kwargs: Any
+) -> Any:
+    """Return what `pm.sample` would, given each chain's draws of the value variables."""
+    stats = run.stats() if run else [{}] * len(chains)
+    multitrace = MultiTrace(
+        [_backend(outputs, n, outputs(values), stats[n]) for n, values in enumerate(chains)]
+    )
+    if run:
+        report = multitrace.report
+        report._n_tune, report._n_draws = run.tuned, run.length - run.warmup
+        report._t_sampling = run.seconds
+    options = {"model": outputs.model, "save_warmup": bool(run and run.warmup)}
+    return pm.to_inference_data(multitrace, **options | idata_kwargs)
+
+
+def warn_of_poor_convergence(idata: Any, model: pm.Model) -> None:
+    if any(rv.name in idata["posterior"] for rv in model.free_RVs):
+        log_warnings(run_convergence_checks(idata, model))
+
+
+def _backend(outputs: Outputs, chain: int, samples: Draws, stats: Draws) -> NDArray:
+    backend = NDArray(
+        model=outputs.model,
+        vars=outputs.variables,
+        fn=outputs,  # Never called; without one, PyMC would compile its own.
+        var_shapes={name: array.shape[1:] for name, array in samples.items()},
+        var_dtypes={name: array.dtype for name, array in samples.items()},
+    )
+    backend.setup(0, chain, [dict.fromkeys(stats, np.float64)])
+    backend.samples, backend._stats = dict(samples), [dict(stats)]
+    backend.draws = backend.draw_idx = len(next(iter(samples.values())))
+    return backend

@@ -1,0 +1,86 @@
+"""One run of several chains, wherever they are run: its clock, its messages and its early end."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from pymc_polyagamma.core.arrays import Matrix, Vector
+from pymc_polyagamma.core.chains.sampler import Sampler
+from pymc_polyagamma.running.blas import one_blas_thread
+from pymc_polyagamma.running.progress import progress_bars
+from pymc_polyagamma.running.threads import Schedule, Start, Trace
+
+# Under PyMC's logger, so that its handler and the level that the user gave it apply.
+log = logging.getLogger("pymc.polyagamma")
+
+Runner = Callable[[Sampler, Sequence[Start], Schedule, Sequence[Trace], Callable[[], None]], None]
+
+
+class WorkersLostError(RuntimeError):
+    """The cluster or executor is gone, and will not come back."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """Chains that each hold at least `length` rows, of which the first `warmup` are tuning."""
+
+    traces: Sequence[Trace]
+    length: int
+    warmup: int
+    stat_names: Sequence[str]
+    seconds: float
+
+    @property
+    def tuned(self) -> int:
+        return max(trace.tuned for trace in self.traces)
+
+    def states(self) -> list[Matrix]:
+        return [trace.states[: self.length] for trace in self.traces]
+
+    def stats(self) -> list[dict[str, Vector]]:
+        columns = (trace.stats[: self.length].T for trace in self.traces)
+        return [dict(zip(self.stat_names, chain, strict=True)) for chain in columns]
+
+
+def run_chains(
+    runner: Runner, sampler: Sampler, starts: Sequence[Start], schedule: Schedule, progressbar: bool
+) -> Run:
+    """Prepare the sampler and run its chains. An interrupted run returns what it has, if any."""
+    warmup = schedule.kept_tuning
+    traces = [Trace(sampler, warmup + schedule.draws) for _ in starts]
+    interruption = None
+    with one_blas_thread(), progress_bars(traces, schedule, progressbar) as refresh:
+        began = time.perf_counter()
+        try:
+            sampler.prepare(starts[0].state)
+            runner(sampler, starts, schedule, traces, refresh)
+        except (KeyboardInterrupt, WorkersLostError) as error:
+            if all(trace.kept <= warmup for trace in traces):
+                raise
+            interruption = str(error) or "Sampling was interrupted."
+        seconds = time.perf_counter() - began
+
+    length = _most_fruitful_length(traces, warmup)
+    traces = [trace for trace in traces if trace.kept >= length]
+    run = Run(traces, length, warmup, sampler.stat_names, seconds)
+    _report(run, interruption)
+    return run
+
+
+def _most_fruitful_length(traces: Sequence[Trace], warmup: int) -> int:
+    """Chains must be equally long, so drop the short ones and cut the rest to keep most draws."""
+    lengths = sorted(trace.kept for trace in traces)
+    return max(lengths, key=lambda n: (n - warmup) * sum(other >= n for other in lengths))
+
+
+def _report(run: Run, interruption: str | None) -> None:
+    chains = len(run.traces)
+    size = f"{chains} chain{'s' if chains > 1 else ''} of {run.length - run.warmup:_} draws"
+    if interruption:
+        log.warning("%s Returning the %s made so far.", interruption, size)
+    else:
+        log.info("Sampling %s, after %d to tune, took %.2f seconds.", size, run.tuned, run.seconds)
+    for number, trace in enumerate(run.traces):
+        if trace.advice:
+            log.warning("Chain %d: %s", number, trace.advice)

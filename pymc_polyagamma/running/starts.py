@@ -1,0 +1,87 @@
+"""Where chains start: from PyMC's points to the core's states."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_fns_per_chain
+
+from pymc_polyagamma.core.arrays import Vector
+from pymc_polyagamma.core.record import LogitRows, Problem
+from pymc_polyagamma.reading import Detection
+from pymc_polyagamma.running.threads import Start
+
+Point = Mapping[str, np.ndarray]
+Initvals = dict[Any, Any] | Sequence[dict[Any, Any] | None] | None
+
+
+def state_at(problem: Problem, point: Point) -> Vector:
+    """Lay a point out as a state, and refuse one that no chain can start from."""
+    state = np.zeros(problem.size)
+    for variable in problem.variables:
+        value = np.asarray(point[variable.name])
+        if value.shape != variable.shape:
+            raise ValueError(
+                f"The start of {variable.name!r} has shape {value.shape}, but the variable has "
+                f"shape {variable.shape}. Check `initvals`."
+            )
+        if not np.isfinite(value).all():
+            raise ValueError(
+                f"The start of {variable.name!r} is not finite. Give it an initial value that "
+                "lies inside its prior's support."
+            )
+        state[variable.span] = value.ravel()
+    return state
+
+
+def start_at(
+    problem: Problem, point: Point, defaults: Collection[str], rng: np.random.Generator
+) -> Start:
+    """Start at a point, with jitter on those of the `defaults` that the sampler updates."""
+    jitter = np.zeros(problem.size, bool)
+    for variable in problem.variables:
+        jitter[variable.span] = variable.updated and variable.name in defaults
+    state = state_at(problem, point)
+    _require_possible_counts(problem, state)
+    return Start(state, jitter, rng)
+
+
+def _require_possible_counts(problem: Problem, state: Vector) -> None:
+    """Refuse latent counts that contradict the data: their own step might never leave them."""
+    for system in problem.systems:
+        for rows in system.likelihoods:
+            if not isinstance(rows, LogitRows) or rows.trials.is_constant:
+                continue
+            values = system.values_at(state)
+            successes, trials = rows.successes(values), rows.trials(values)
+            if (is_bad := successes > trials).any():
+                row = np.argmax(is_bad)
+                raise ValueError(
+                    f"At the start, row {row} of {rows.name!r} has {successes[row]:g} successes in "
+                    f"{trials[row]:g} trials. Give `initvals` under which the data are possible."
+                )
+
+
+def without_initval(model: pm.Model, overrides: dict[Any, Any] | None = None) -> set[str]:
+    """Name the value variables whose start the user has left to PyMC."""
+    initvals = model.rvs_to_initial_values | convert_str_to_rv_dict(model, overrides or {})
+    return {model.rvs_to_values[rv].name for rv in model.free_RVs if initvals.get(rv) is None}
+
+
+def chain_starts(
+    model: pm.Model, detection: Detection, initvals: Initvals, rngs: Sequence[np.random.Generator]
+) -> list[Start]:
+    """Start one chain for each generator, reading `initvals` as `pm.sample` does."""
+    chains = len(rngs)
+    seeds = [rng.integers(2**30) for rng in rngs]
+    if initvals is None and len(without_initval(model)) == len(model.free_RVs):
+        points = [detection.initial_point] * chains  # PyMC's own way would compile a function.
+    else:
+        functions = make_initial_point_fns_per_chain(model=model, overrides=initvals, chains=chains)
+        points = [function(seed) for function, seed in zip(functions, seeds, strict=True)]
+    each = [initvals] * chains if initvals is None or isinstance(initvals, dict) else initvals
+    return [
+        start_at(detection.problem, point, without_initval(model, overrides), rng)
+        for point, overrides, rng in zip(points, each, rngs, strict=True)
+    ]

@@ -1,0 +1,146 @@
+"""Whole chains on threads, in batches that are short enough to watch and to interrupt."""
+
+import contextlib
+import numbers
+import os
+import threading
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Matrix, Vector
+from pymc_polyagamma.core.chains.sampler import Chain, Sampler
+
+DEFAULT_CHAINS = 4
+REFRESH_SECONDS = 0.1
+_BATCH_COST = 5e7  # About 50 ms.
+_MAX_BATCH_NUMBERS = 4_000_000
+_MAX_DEFAULT_CORES = 8
+
+
+@dataclass(frozen=True)
+class Start:
+    """A chain's first state, the elements of it to disperse, and its randomness."""
+
+    state: Vector
+    jitter: np.ndarray
+    rng: np.random.Generator
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How long a chain runs. With `tune=None` it tunes until its tuner is content."""
+
+    draws: int
+    tune: int | None
+    keep_tuning: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("draws", self.draws)
+        check_count("tune", self.tune or 0, least=0)
+
+    @property
+    def kept_tuning(self) -> int:
+        return (self.tune or 0) if self.keep_tuning else 0
+
+
+class Trace:
+    """What one chain has drawn so far. Its first `kept` rows are filled in."""
+
+    def __init__(self, sampler: Sampler, length: int) -> None:
+        self.states: Matrix = np.empty((length, sampler.problem.size))
+        self.stats: Matrix = np.empty((length, len(sampler.stat_names)))
+        self.kept = 0
+        self.tuned = 0
+        self.advice: str | None = None
+
+    def record(self, chain: Chain, count: int) -> None:
+        rows = slice(self.kept, self.kept + count)
+        chain.run(self.states[rows], self.stats[rows])
+        self.kept += count
+
+    def extend(self, piece: "Trace") -> None:
+        rows = slice(self.kept, self.kept + piece.kept)
+        self.states[rows], self.stats[rows] = piece.states, piece.stats
+        self.tuned += piece.tuned
+        self.advice = piece.advice
+        self.kept += piece.kept
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
+
+
+def default_cores() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(usable or 1, _MAX_DEFAULT_CORES)
+
+
+def batch_length(sampler: Sampler, cost: float = _BATCH_COST) -> int:
+    """Return how many draws take about `cost` nanoseconds, and little memory."""
+    return max(1, int(min(cost / sampler.cost, _MAX_BATCH_NUMBERS / sampler.problem.size)))
+
+
+def tune_chain(chain: Chain, sampler: Sampler, schedule: Schedule, trace: Trace) -> Iterator[None]:
+    """Tune a chain, pausing after each batch."""
+    batch = batch_length(sampler)
+    while left := chain.tuning_left if schedule.tune is None else schedule.tune - trace.tuned:
+        count = min(left, batch)
+        (trace if schedule.keep_tuning else Trace(sampler, count)).record(chain, count)
+        trace.tuned += count
+        yield
+    chain.stop_tuning()
+
+
+def fill_trace(chain: Chain, sampler: Sampler, trace: Trace) -> Iterator[None]:
+    """Draw until the trace is full, pausing after each batch."""
+    batch = batch_length(sampler)
+    while left := len(trace.states) - trace.kept:
+        trace.record(chain, min(left, batch))
+        yield
+    trace.advice = chain.advice()
+
+
+def run_chain(
+    sampler: Sampler, start: Start, schedule: Schedule, trace: Trace, threads: int = 1
+) -> Generator[None, None, None]:
+    """Run a chain from its start to its end, pausing after each batch."""
+    chain = sampler.chain(start.state, start.rng, jitter=start.jitter, threads=threads)
+    with contextlib.closing(chain):
+        yield from tune_chain(chain, sampler, schedule, trace)
+        yield from fill_trace(chain, sampler, trace)
+
+
+def run_on_threads(
+    sampler: Sampler,
+    starts: Sequence[Start],
+    schedule: Schedule,
+    traces: Sequence[Trace],
+    refresh: Callable[[], None],
+    cores: int,
+    stop: threading.Event | None = None,
+) -> None:
+    """Fill the traces. A failure or Ctrl-C sets `stop`, and each chain ends with its batch."""
+    stopped = stop or threading.Event()
+    threads = max(1, cores // len(starts))
+
+    def work(start: Start, trace: Trace) -> None:
+        with contextlib.closing(run_chain(sampler, start, schedule, trace, threads)) as batches:
+            for _ in batches:
+                if stopped.is_set():
+                    return
+
+    pool = ThreadPoolExecutor(min(cores, len(starts)), thread_name_prefix="polyagamma-chain")
+    try:
+        running = {pool.submit(work, *job) for job in zip(starts, traces, strict=True)}
+        while running:
+            done, running = wait(running, REFRESH_SECONDS, FIRST_EXCEPTION)
+            for future in done:
+                future.result()
+            refresh()
+    finally:
+        stopped.set()
+        pool.shutdown(cancel_futures=True)

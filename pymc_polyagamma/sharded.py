@@ -1,0 +1,158 @@
+"""Logistic regression on rows that no single machine holds."""
+
+import contextlib
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.typing import ArrayLike
+from pymc.util import RandomState, get_random_generator
+from scipy.linalg import solve_triangular
+
+from pymc_polyagamma.core.chains.sampler import Sampler
+from pymc_polyagamma.core.chains.schedule import BoostOption
+from pymc_polyagamma.core.record import Affine, Effects, GaussianRows, Problem, System
+from pymc_polyagamma.core.state import Variable
+from pymc_polyagamma.running.cluster.partitions import split_table
+from pymc_polyagamma.running.cluster.shards import Shards
+from pymc_polyagamma.running.cluster.workers import is_dask_client
+from pymc_polyagamma.running.outputs import Outputs
+from pymc_polyagamma.running.results import to_arviz, warn_of_poor_convergence
+from pymc_polyagamma.running.run import run_chains
+from pymc_polyagamma.running.threads import (
+    DEFAULT_CHAINS,
+    Schedule,
+    Start,
+    check_count,
+    run_on_threads,
+)
+
+
+def sample_sharded(
+    X: Any,
+    y: Any,
+    *,
+    trials: Any = None,
+    columns: Sequence[Any] | None = None,
+    mu: ArrayLike = 0.0,
+    sigma: ArrayLike | None = None,
+    cov: ArrayLike | None = None,
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int | None = None,
+    random_seed: RandomState = None,
+    progressbar: bool = True,
+    compute_convergence_checks: bool = True,
+    boost: BoostOption = "auto",
+    executor: Any = None,
+) -> Any:
+    """Sample ``y ~ Binomial(trials, sigmoid(X @ beta))``, with the rows left on Dask workers.
+
+    The draws depend on the seed and the partitions, and not on the workers. Ctrl-C, or the loss of
+    the cluster, returns the draws so far.
+
+    Parameters
+    ----------
+    X : dask.array.Array or dask.dataframe.DataFrame
+        The design. No intercept is added.
+    y : str, Dask array or Dask Series
+        The successes: a column of `X`, or a vector that is partitioned like it.
+    trials : int, str, Dask array or Dask Series, optional
+        The trials of each row. One by default.
+    columns : list, optional
+        For a DataFrame, the columns of the design; by default, all but `y` and `trials`. For an
+        array, the names of its columns.
+    mu : float or array
+        The mean of the Gaussian prior, in the order of the columns.
+    sigma : float or array, optional
+        Its standard deviations. Give this or `cov`.
+    cov : array, optional
+        Its covariance matrix.
+    draws, tune, chains, random_seed, progressbar, compute_convergence_checks, boost
+        As for `sample`.
+    executor : distributed.Client, optional
+        By default, the current client.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        With the variable ``beta``, whose dimension ``column`` has the columns' names.
+    """
+    schedule = Schedule(draws, tune)
+    chains = DEFAULT_CHAINS if chains is None else chains
+    check_count("chains", chains)
+    rngs = get_random_generator(random_seed).spawn(chains)
+    client = _client(executor)
+    table = split_table(X, y, trials, columns)
+    mean, prior = _gaussian_prior(table.columns, mu, sigma, cov)
+    starts = [Start(mean, np.ones(len(mean), bool), rng) for rng in rngs]
+
+    with contextlib.closing(Shards(client, table)) as shards:
+        sampler = Sampler(_problem(prior), boost=boost, layouts=[shards])
+        runner = functools.partial(run_on_threads, cores=chains, stop=shards.dealer.stop)
+        run = run_chains(runner, sampler, starts, schedule, bool(progressbar))
+
+    with pm.Model(coords={"column": table.columns}, model=None) as labels:
+        pm.Flat("beta", dims="column")
+    idata = to_arviz(Outputs(labels), [{"beta": states} for states in run.states()], run)
+    if compute_convergence_checks:
+        warn_of_poor_convergence(idata, labels)
+    return idata
+
+
+def _client(executor: Any) -> Any:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ImportError("sample_sharded needs Dask: install pymc-polyagamma[dask].") from error
+    if executor is not None and not is_dask_client(executor):
+        raise TypeError(f"`executor` must be a distributed.Client, not {type(executor).__name__}.")
+    return Client.current() if executor is None else executor
+
+
+def _gaussian_prior(
+    columns: list[Any], mu: ArrayLike, sigma: ArrayLike | None, cov: ArrayLike | None
+) -> tuple[np.ndarray, GaussianRows]:
+    """Return the prior's mean, and its rows L⁻¹(β − mean), where LLᵀ is its covariance."""
+    size = len(columns)
+    if (sigma is None) == (cov is None):
+        raise ValueError("Give the prior's scale, as either `sigma` or `cov`.")
+    mean = _by_column("mu", mu, columns, 1)
+    if sigma is not None:
+        factor = np.diag(_by_column("sigma", sigma, columns, 1))
+        if (factor.diagonal() <= 0).any():
+            raise ValueError("`sigma` must be positive.")
+    else:
+        factor = _cholesky(_by_column("cov", cov, columns, 2))
+    whitening = solve_triangular(factor, np.eye(size), lower=True)
+    residual = Affine(-whitening @ mean, ((np.arange(size), whitening),))
+    return mean, GaussianRows("beta", residual, np.ones(size), np.zeros(size, np.int64))
+
+
+def _by_column(name: str, value: Any, columns: list[Any], ndim: int) -> np.ndarray:
+    if hasattr(value, "reindex"):  # A pandas object is matched by its labels.
+        value = value.reindex(**dict.fromkeys(["index", "columns"][: value.ndim], columns))
+    array, shape = np.array(value, float), (len(columns),) * ndim
+    if array.ndim == 0 and ndim == 1:
+        array = np.full(shape, array)
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ValueError(f"`{name}` must be finite with shape {shape}, for the columns {columns}.")
+    return array
+
+
+def _cholesky(cov: np.ndarray) -> np.ndarray:
+    with contextlib.suppress(np.linalg.LinAlgError):
+        factor = np.linalg.cholesky(cov)
+        if (abs(cov - cov.T) <= 1e-8 * np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))).all():
+            return factor
+    raise ValueError("`cov` must be symmetric and positive definite.")
+
+
+def _problem(prior: GaussianRows) -> Problem:
+    size = len(prior.residual)
+    each, none = np.arange(size), np.zeros(0, np.int64)
+    effects = Effects(size, each, each, np.zeros(size, np.int64), np.ones(size))
+    system = System(slice(0, size), effects, (), (prior,), None, none)
+    return Problem((Variable("beta", (size,), "float64", 0, updated=True),), (system,))

@@ -1,1 +1,0 @@
-"""One Markov transition on arrays, and the tuning that chooses its moves."""

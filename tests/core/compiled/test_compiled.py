@@ -1,0 +1,87 @@
+import pickle
+
+import numpy as np
+import pytest
+
+from pymc_polyagamma.core.arrays import Matrix, Vector
+from pymc_polyagamma.core.compiled import jit
+from pymc_polyagamma.core.compiled.struct import Struct, interface, method
+from pymc_polyagamma.core.compiled.vector_math import exp_negative, log1p_unit, log_positive
+
+
+class Function(Struct):
+    calls: int
+
+    @interface
+    def at(self, x: float) -> float: ...
+
+
+class Exp(Function):
+    @method
+    def at(self, x: float) -> float:
+        self.calls += 1
+        return exp_negative(x)
+
+
+class Log(Function):
+    @method
+    def at(self, x: float) -> float:
+        if x < 0:
+            raise ValueError("negative")
+        return log1p_unit(x) if x < 1 else log_positive(x)
+
+
+class Table(Struct):
+    functions: tuple[Function, ...]
+
+    def __init__(self):
+        self.functions = (Exp(), Log())
+
+    @method
+    def fill(self, x: Vector, out: Matrix) -> None:
+        for k in range(len(self.functions)):
+            for i in range(len(x)):
+                out[k, i] = self.functions[k].at(x[i])
+
+
+def test_exp_and_log_are_accurate_through_each_subclass_s_method():
+    x, table = np.append(np.geomspace(1e-300, 700, 20_000), np.linspace(0, 3, 3001)), Table()
+    out = np.empty((2, len(x)))
+    table.fill(x, out)
+    np.testing.assert_allclose(
+        out, [np.exp(-x), np.where(x < 1, np.log1p(x), np.log(x + (x < 1)))], 1e-15
+    )
+    assert table.functions[0].calls == len(x)
+
+
+def test_nan_is_never_lost():
+    assert np.isnan([Exp().at(np.nan), Log().at(np.nan)]).all()
+
+
+def test_an_exception_passes_through_a_method_call():
+    with pytest.raises(ValueError, match="negative"):
+        Table().fill(-np.ones(1), np.empty((2, 1)))
+
+
+@pytest.mark.parametrize("x", [np.ones(4)[::2], np.ones(2, np.float32), np.ones((2, 1))])
+def test_an_array_that_compiled_code_would_misread_is_refused(x):
+    with pytest.raises(TypeError, match="expected"):
+        Table().fill(x, np.empty((2, 2)))
+
+
+def test_addresses_are_never_pickled_and_an_interface_is_never_called():
+    with pytest.raises(TypeError, match="holds addresses"):
+        pickle.dumps(Exp())
+    with pytest.raises(TypeError, match="no implementation"):
+        Function()
+
+
+def test_the_cache_follows_imports(monkeypatch):
+    digest, source = jit._digest.__wrapped__, jit._source
+    before = (
+        digest("pymc_polyagamma.core.families.logit"),
+        digest("pymc_polyagamma.core.solvers.dense"),
+    )
+    monkeypatch.setattr(jit, "_source", lambda name: source(name) + "#" * name.endswith(".stream"))
+    assert digest("pymc_polyagamma.core.families.logit") != before[0]
+    assert digest("pymc_polyagamma.core.solvers.dense") == before[1]

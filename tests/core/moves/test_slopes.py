@@ -1,0 +1,40 @@
+"""The slopes that are updated effect by effect, against the quadratic evaluated afresh."""
+
+import numpy as np
+import pytest
+
+from pymc_polyagamma.core.moves.shrinkage import ShrinkageMove
+from pymc_polyagamma.core.moves.slopes import ColumnSlopes, GramSlopes
+from tests.core import joint
+from tests.core.records import start_chain
+
+
+@pytest.mark.parametrize(
+    ("build", "kind"),
+    [(joint.centred_local_scales, ColumnSlopes), (joint.few_centred_local_scales, GramSlopes)],
+)
+def test_slopes_follow_the_effects(build, kind):
+    rng = np.random.default_rng(0)
+    chain = start_chain(build(rng).problem)[1]
+    moves = chain.transition.moves
+    [move] = (move for move in moves if isinstance(move, ShrinkageMove))
+    slopes, density = move.slopes, move.density
+    assert isinstance(slopes, kind)
+    seen = np.delete(np.arange(len(density.coefficients)), 1)  # That column is all zeros.
+
+    def exact_slopes():
+        density.push()
+        over_effects, gradient = np.zeros(len(density.effects)), np.zeros(len(seen) + 1)
+        slopes.likelihood.evaluate(density.effects, over_effects)
+        density.link.pull(over_effects, density.values.numbers, gradient)
+        return gradient[seen]
+
+    moves[0].run(chain.transition.noise)
+    slopes.start(density.effects)
+    for j, distance in enumerate(rng.normal(size=len(seen))):
+        before = exact_slopes()[j]
+        density.coefficients[seen[j]] += distance
+        slopes.shift(j, distance)
+        expected = exact_slopes()
+        np.testing.assert_allclose([slopes.slope(k) for k in range(len(seen))], expected)
+        assert slopes.curvature[j] == pytest.approx((before - expected[j]) / distance)

@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+from scipy import sparse
+
+from pymc_polyagamma.core.families import logit, softmax
+from pymc_polyagamma.core.plain_density import row_log_density
+from pymc_polyagamma.core.record import Affine, SoftmaxRows
+from pymc_polyagamma.core.rows import merging
+from pymc_polyagamma.core.rows.base import GRADIENT, VALUE
+from pymc_polyagamma.core.systems.layout import lay_out_rows
+from tests.core.records import binomial, dense, indicators
+
+WIDTH, ONE = 45, np.ones(1)
+
+
+def mixed_logit(rng, rows, first=0):
+    """Repeated rows, a column that appears twice, and sparse columns."""
+    x = rng.integers(-1, 2, size=(rows, 2)).astype(np.int8)
+    blocks = ((first + np.arange(2), x), (first + np.arange(1), x[:, 1:] * 0.5))
+    groups = indicators([9 + rng.integers(WIDTH - 9, size=rows)], WIDTH) if first == 0 else None
+    return Affine(rng.integers(2, size=rows) * 0.3, blocks, groups)
+
+
+def likelihoods(rng, rows=1500):
+    trials = rng.integers(4, size=rows)
+    counts = rng.multinomial(trials, [0.2, 0.3, 0.5]).T
+    logits = (Affine(np.zeros(rows)), mixed_logit(rng, rows), mixed_logit(rng, rows, 3))
+    return {
+        "binomial": [binomial(mixed_logit(rng, rows), counts[0], trials)],
+        "softmax": [SoftmaxRows("y", logits, tuple(Affine(1.0 * each) for each in counts))],
+    }
+
+
+@pytest.mark.parametrize("names", [["binomial"], ["softmax"], ["softmax", "binomial"]])
+@pytest.mark.parametrize("columns_in_cache", [0, WIDTH])
+def test_value_gradient_and_curvature_match_the_plain_density(names, columns_in_cache, monkeypatch):
+    monkeypatch.setattr(logit, "_COLUMNS_IN_CACHE", columns_in_cache)
+    rng = np.random.default_rng(0)
+    parts = [part for name in names for part in likelihoods(rng)[name]]
+    layout, effects = lay_out_rows(parts, WIDTH), rng.normal(size=WIDTH)
+    rows, pattern = layout.bind(0), layout.curvature_pattern
+
+    def plain(at):
+        return sum(row_log_density(part, at, ONE).sum() for part in parts)
+
+    gradient, slope, gram = np.zeros(WIDTH), np.zeros(WIDTH), np.zeros(len(pattern.first))
+    assert rows.evaluate(effects, ONE, VALUE | GRADIENT, gradient) == pytest.approx(plain(effects))
+    rows.curve(effects[None], ONE, slope, gram)
+    np.testing.assert_allclose(slope, gradient)
+    for step in 1e-3 * rng.normal(size=(3, WIDTH)):
+        up, down = plain(effects + step), plain(effects - step)
+        assert gradient @ step == pytest.approx((up - down) / 2, rel=1e-4)
+        twice = np.where(pattern.first == pattern.second, 1, 2)
+        bend = np.sum(twice * gram * step[pattern.first] * step[pattern.second])
+        assert bend == pytest.approx(2 * plain(effects) - up - down, rel=1e-4)
+
+
+def test_a_softmax_too_large_for_contrasts_keeps_each_class_s_own_curvature(monkeypatch):
+    rng = np.random.default_rng(0)
+    parts, effects, diagonals = likelihoods(rng)["softmax"], rng.normal(size=(1, WIDTH)), []
+    for limit in (np.inf, 0):
+        monkeypatch.setattr(softmax, "_LARGEST_CONTRASTS", limit)
+        layout = lay_out_rows(parts, WIDTH)
+        (first, second), gram = layout.curvature_pattern, np.zeros(len(layout.curvature_pattern[0]))
+        layout.bind(0).curve(effects, ONE, np.zeros(WIDTH), gram)
+        diagonals.append(np.bincount(first, gram * (first == second), WIDTH))
+    np.testing.assert_allclose(*diagonals, atol=1e-12)
+
+
+def test_extreme_logits_and_counts_keep_their_digits():
+    logits, successes, trials = (
+        np.array([-800, -40, 40, 800.0]),
+        [1, 2, 1e9 - 1, 5],
+        [1, 1e9, 1e9, 5],
+    )
+    rows = lay_out_rows([binomial(dense(logits[:, None]), successes, trials)], 1).bind(0)
+    expected = -800 - 80 - 40 - 2e9 * np.exp(-40)
+    assert rows.evaluate(ONE, ONE, VALUE, np.zeros(1)) == pytest.approx(expected, rel=1e-14)
+
+
+def test_only_equal_rows_are_merged_even_when_their_projections_collide(monkeypatch):
+    x = np.array([[1.0], [1.0], [2.0], [1.0], [1.0], [1.0]])
+    groups = sparse.csr_array(np.array([[0.0], [0], [0], [1], [0], [0]]))
+    design = Affine(np.array([0, 0, 0, 0, 1e-300, 0]), dense(x).dense, groups)
+    monkeypatch.setattr(merging, "_project", lambda part, number: np.zeros(len(part)))
+    merge = merging.merge_repeats([design])
+    assert merge.kept.tolist() == [0, 2, 3, 4]
+    assert merge.add_up(Affine(np.arange(6.0))).offset.tolist() == [6, 2, 3, 4]
+
+
+def test_repeated_single_trials_become_binomial_rows():
+    x = np.tile(np.eye(3), (100, 1))
+    counts = lay_out_rows([binomial(dense(x), x[:, 0])], 3).counts.constant
+    assert counts[0, :2, :4].tolist() == [[100, 0, 0, 0], [100, 100, 100, 0]]

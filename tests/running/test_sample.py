@@ -1,0 +1,210 @@
+import _thread
+import logging
+import threading
+import tracemalloc
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from scipy.special import expit
+
+from pymc_polyagamma import NotConjugateError
+from pymc_polyagamma.core.chains.sampler import Chain
+from pymc_polyagamma.running import outputs
+from pymc_polyagamma.running import threads as chains
+from tests.running import models
+from tests.running.models import beta, groups, natively, with_step
+
+
+@pytest.mark.parametrize("build", [models.labelled, models.hierarchical])
+def test_the_result_is_laid_out_as_pymcs(build):
+    model = build()
+    options = {"tune": 20, "discard_tuned_samples": False}
+    options["idata_kwargs"] = {"include_transformed": True}
+    ours, theirs = natively(model, **options), with_step(model, **options)
+    assert type(ours) is type(theirs)
+    assert groups(ours) == groups(theirs)
+    for name in groups(ours):
+        got, expected = ours[name], theirs[name]
+        assert set(got.attrs) == set(expected.attrs)
+        assert set(got.data_vars) == set(expected.data_vars)
+        for key in got.data_vars:
+            assert got[key].dtype == expected[key].dtype
+            xr.testing.assert_identical(xr.zeros_like(got[key]), xr.zeros_like(expected[key]))
+    assert list(ours["posterior"].data_vars) == list(theirs["posterior"].data_vars)
+    assert ours["posterior"].attrs["tuning_steps"] == 20
+    assert ours["posterior"].attrs["sampling_time"] > 0
+
+
+def test_transforms_and_deterministics_need_no_compiling(monkeypatch):
+    monkeypatch.setattr(pm.Model, "compile_fn", None)
+    monkeypatch.setattr(outputs, "_BATCH_BYTES", 2000)
+    with models.hierarchical() as model:
+        pm.Deterministic("constant", pt.arange(3))
+        pm.Deterministic("rank", pt.argsort(model["u"]))
+    draws = natively(model, idata_kwargs={"include_transformed": True})["posterior"]
+    np.testing.assert_allclose(draws["sigma"], np.exp(draws["sigma_log__"]))
+    np.testing.assert_allclose(draws["u"], draws["sigma"] * draws["z"])
+    np.testing.assert_array_equal(draws["rank"], np.argsort(draws["u"].values))
+    np.testing.assert_array_equal(draws["constant"], np.broadcast_to(np.arange(3), (2, 30, 3)))
+
+
+def test_deterministics_that_cannot_be_vectorised():
+    with models.regression() as model:
+        pm.Deterministic("noisy", model["beta"][1] + pm.Normal.dist(0, 0.1))
+    first, second = (natively(model, draws=200)["posterior"] for _ in range(2))
+    noise = first["noisy"].values - first["beta"].values[..., 1]
+    assert noise.std() == pytest.approx(0.1, rel=0.2)
+    np.testing.assert_array_equal(first["noisy"], second["noisy"])
+
+
+def test_a_deterministic_that_numpy_fails_on_is_compiled(monkeypatch):
+    monkeypatch.setattr(outputs, "evaluate", None)
+    draws = natively(models.labelled())["posterior"]
+    np.testing.assert_allclose(draws["p"], expit(draws["beta"].values @ models.data()[0].T))
+
+
+def test_missing_outcomes_follow_their_probabilities():
+    X, y = models.data()
+    model = models.with_missing_outcomes()
+    draws = natively(model, draws=1000)["posterior"]
+    expected = expit(draws["beta"].values @ X[:5].T).mean((0, 1))
+    error = draws["y_unobserved"].mean(("chain", "draw")) - expected
+    assert abs(error).max() < 4 * 0.5 / np.sqrt(2000)
+    np.testing.assert_array_equal(draws["y"][..., :5], draws["y_unobserved"])
+    assert (draws["y"].values[..., 5:] == y[5:]).all()
+
+
+@pytest.mark.parametrize("rows", [200, 60_000])
+def test_cores_and_batches_do_not_change_the_draws(monkeypatch, rows):
+    model = models.regression(rows)
+    expected = beta(natively(model, cores=1))
+    assert not np.isin(expected[0], expected[1]).any()
+    monkeypatch.setattr(chains, "_MAX_BATCH_NUMBERS", 14)
+    for cores in (2, 6):
+        np.testing.assert_array_equal(beta(natively(model, cores=cores)), expected)
+
+
+def test_var_names():
+    assert list(natively(models.labelled(), var_names=["p"])["posterior"].data_vars) == ["p"]
+
+
+def after_some_batches(monkeypatch, action):
+    monkeypatch.setattr(chains, "_MAX_BATCH_NUMBERS", 20)
+    run, calls = Chain.run, iter(range(10**9))
+
+    def counted(self, draws, stats):
+        if next(calls) == 8:
+            action()
+        run(self, draws, stats)
+
+    monkeypatch.setattr(Chain, "run", counted)
+
+
+def test_ctrl_c_returns_the_draws_so_far(monkeypatch, caplog):
+    model = models.regression()
+    expected = beta(natively(model, tune=10, draws=50, chains=1))
+    after_some_batches(monkeypatch, _thread.interrupt_main)
+    draws = beta(natively(model, tune=10, draws=10**7, chains=1, progressbar=True))
+    assert 50 <= draws.shape[1] < 10**7
+    np.testing.assert_array_equal(draws[:, :50], expected)
+    assert draws.all()
+    assert "interrupted" in caplog.text
+    assert not [t for t in threading.enumerate() if t.name.startswith("polyagamma")]
+
+
+def test_ctrl_c_drops_chains_that_have_not_begun(monkeypatch):
+    after_some_batches(monkeypatch, _thread.interrupt_main)
+    assert len(beta(natively(models.regression(), tune=0, draws=10**7, cores=1))) == 1
+
+
+def test_ctrl_c_while_tuning_has_nothing_to_return(monkeypatch):
+    after_some_batches(monkeypatch, _thread.interrupt_main)
+    with pytest.raises(KeyboardInterrupt):
+        natively(models.regression(), tune=10**9)
+
+
+def test_one_chains_failure_stops_the_others(monkeypatch):
+    def fail():
+        raise FloatingPointError("overflow")
+
+    after_some_batches(monkeypatch, fail)
+    with pytest.raises(FloatingPointError, match="overflow"):
+        natively(models.regression(), tune=10**9, cores=2)
+
+
+def test_progress_advice_and_convergence_checks(monkeypatch, capsys, caplog):
+    monkeypatch.setattr(Chain, "advice", lambda self: "Try the boost.")
+    with caplog.at_level(logging.INFO, "pymc"):
+        natively(models.regression(), draws=100, progressbar=True, compute_convergence_checks=True)
+    assert capsys.readouterr().out.count("100/100") == 2
+    assert "Chain 1: Try the boost." in caplog.text
+    assert "at least 4 chains" in caplog.text
+
+
+def test_other_variables_go_to_pymc_with_its_arguments(caplog):
+    model = models.with_a_poisson()
+    idata = natively(model, tune=20, cores=1, target_accept=0.9)
+    assert "another step must update rate" in caplog.text
+    assert idata["posterior"]["rate"].shape == idata["sample_stats"]["diverging"].shape == (2, 30)
+    with pytest.raises(ValueError, match="`executor` cannot be honoured"):
+        natively(model, executor=object())
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"draws": 0}, ValueError, "`draws` must be an integer"),
+        ({"draws": 10.5}, ValueError, "`draws` must be an integer"),
+        ({"draws": 10**13}, MemoryError, "GB, most of all for 'beta'"),
+        ({"tune": -1}, ValueError, "`tune` must be an integer"),
+        ({"chains": 0}, ValueError, "`chains` must be an integer"),
+        ({"cores": 0}, ValueError, "`cores` must be an integer"),
+        ({"boost": "yes"}, ValueError, "boost"),
+        ({"var_names": ["gamma"]}, ValueError, "gamma"),
+        ({"initvals": {"beta": [0, np.inf]}}, ValueError, "start of 'beta' is not finite"),
+        ({"initvals": [None] * 3}, ValueError, "number of chains"),
+        ({"target_accept": 0.9}, TypeError, "cannot honour 'target_accept'"),
+        ({"return_inferencedata": False}, TypeError, "cannot honour"),
+        ({"idata_kwargs": {"cords": {}}}, TypeError, "cords"),
+        ({"executor": "cluster"}, TypeError, "distributed.Client"),
+    ],
+)
+def test_bad_arguments_are_refused_before_the_first_draw(monkeypatch, options, error, message):
+    monkeypatch.setattr(Chain, "run", None)
+    with pytest.raises(error, match=message):
+        natively(models.regression(), **options)
+
+
+def test_a_model_with_nothing_for_us_is_refused():
+    with pm.Model() as model:
+        pm.Poisson("count", pm.math.exp(pm.Normal("a")), observed=[1, 2])
+    with pytest.raises(NotConjugateError):
+        natively(model)
+
+
+def test_deterministics_are_as_stable_as_pymcs():
+    with models.regression() as model:
+        pm.Deterministic("log_q", pm.math.log(1 - pm.math.sigmoid(60 * model["beta"][1])))
+    idata = models.natively(model)
+    logit = 60 * models.beta(idata)[..., 1]
+    is_saturated = logit > 40
+    assert is_saturated.any()
+    log_q = idata["posterior"]["log_q"].values
+    np.testing.assert_allclose(log_q[is_saturated], -logit[is_saturated], rtol=1e-6)
+
+
+def test_a_large_design_in_a_data_container_is_held_once_more_at_most():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200_000, 50))
+    with pm.Model() as model:
+        eta = pm.Data("X", X) @ pm.Normal("beta", shape=50)
+        pm.Bernoulli("y", logit_p=eta, observed=rng.random(len(X)) < 0.5)
+    models.natively(model, draws=1, tune=0)  # Whatever must be compiled is not counted.
+    tracemalloc.start()
+    models.natively(model, draws=1, tune=0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * X.nbytes
