@@ -54,7 +54,9 @@ class Chain:
         self, problem: Problem, workspaces: list[Workspace], moves: Sequence[Move], stream: Words
     ) -> None:
         self.problem, self.workspaces, self.state = problem, workspaces, workspaces[0].state
-        self.transition = Transition(self.state, moves, Noise(stream))
+        self.transition = Transition(
+            self.state, [each.density for each in workspaces], moves, Noise(stream)
+        )
         self.tuner: Tuner | None = None
 
     @property

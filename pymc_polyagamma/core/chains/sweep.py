@@ -8,8 +8,10 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.compiled.loops import copy
 from pymc_polyagamma.core.compiled.struct import Struct, method
-from pymc_polyagamma.core.moves.move import Move, Noise
+from pymc_polyagamma.core.moves.move import DIVERGING_STAT, LP_STAT, Move, Noise
 from pymc_polyagamma.core.moves.observer import Observer
+from pymc_polyagamma.core.rows.base import VALUE
+from pymc_polyagamma.core.systems.density import Density
 
 
 class Transition(Struct):
@@ -20,12 +22,16 @@ class Transition(Struct):
 
     state: Vector
     moves: tuple[Move, ...]
+    densities: tuple[Density, ...]
     noise: Noise
     observer: Observer
     sweeps: int
     is_tuning: bool
 
-    def __init__(self, state: Vector, moves: Sequence[Move], noise: Noise) -> None:
+    def __init__(
+        self, state: Vector, densities: Sequence[Density], moves: Sequence[Move], noise: Noise
+    ) -> None:
+        self.densities = tuple(densities)
         self.state, self.moves, self.noise, self.sweeps = state, tuple(moves), noise, 1
         self.observe_draws()
 
@@ -53,3 +59,12 @@ class Transition(Struct):
                 tried = noise.proposed[k]
                 stats[draw, k] = noise.accepted[k] / tried if tried else math.nan
                 noise.accepted[k], noise.proposed[k] = 0.0, 0.0
+            stats[draw, DIVERGING_STAT], noise.diverged = noise.diverged, False
+            stats[draw, LP_STAT] = self._log_density()
+
+    @method
+    def _log_density(self) -> float:
+        density = self.densities[0]
+        if len(self.densities) > 1 or not density.values.refresh():
+            return math.nan
+        return density.exact(VALUE) + density.values.log_density()

@@ -23,6 +23,7 @@ _TARGET_ACCEPTANCE = 0.8
 _MOST_STEPS = 48
 _SLOW = 0.7  # A trajectory that leaves more correlation than this is lengthened.
 _LONGER = 1.6
+_DIVERGENCE = 1000.0  # The energy error at which PyMC's NUTS reports one.
 
 
 class Boost(Move):
@@ -76,9 +77,11 @@ class Boost(Move):
             if math.isnan(block.locate()):  # That depends on θ alone, so skipping is valid.
                 return
             block.save()
-            chance = acceptance(self._trajectory(noise))
+            log_ratio = self._trajectory(noise)
+            chance = acceptance(log_ratio)
             if noise.uniform() >= chance:
                 block.restore()
+            noise.diverged |= not abs(log_ratio) < _DIVERGENCE
             noise.tally(BOOST_STAT, chance)
             step = self.step * math.exp(self.gain * (chance - _TARGET_ACCEPTANCE))
             self.step = step if step < QUARTER_TURN else QUARTER_TURN

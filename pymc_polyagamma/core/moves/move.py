@@ -11,8 +11,9 @@ from pymc_polyagamma.core.compiled.struct import Struct, interface, method
 from pymc_polyagamma.core.moves.observer import Window
 from pymc_polyagamma.core.variates.stream import fill_normal, uniform
 
-STAT_NAMES = ("boost_acceptance", "scale_acceptance")
-BOOST_STAT, SCALE_STAT = 0, 1
+# `lp` lacks a constant, and any term that only other steps change. With several systems it is NaN.
+STAT_NAMES = ("boost_acceptance", "scale_acceptance", "diverging", "lp")
+BOOST_STAT, SCALE_STAT, DIVERGING_STAT, LP_STAT = range(4)
 
 
 class Noise(Struct):
@@ -21,10 +22,11 @@ class Noise(Struct):
     stream: Words
     accepted: Vector
     proposed: Vector
+    diverged: bool
 
     def __init__(self, stream: Words) -> None:
         self.stream = stream
-        self.accepted, self.proposed = np.zeros((2, len(STAT_NAMES)))
+        self.accepted, self.proposed = np.zeros((2, 2))
 
     @method
     def uniform(self) -> float:

@@ -178,7 +178,9 @@ class ScaleMove(ProposalMove):
             block.save()
             correction = self.proposal.propose(noise)
             block.current = 1 - block.current
-            proposed = self._carry() if values.refresh() else math.nan
+            is_allowed = values.refresh()
+            proposed = self._carry() if is_allowed else math.nan
+            noise.diverged |= is_allowed and math.isnan(proposed)
             if self._accepts(proposed - level + correction, noise):
                 level = proposed
                 if not self.is_marginal:

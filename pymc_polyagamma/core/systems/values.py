@@ -25,6 +25,10 @@ class FixedValues(Struct):
         """Follow the state, and say whether θ is valid."""
         return True
 
+    @method
+    def log_density(self) -> float:
+        return 0.0
+
 
 class LiveValues(FixedValues):
     """Values that a compiled function sets, with one step of undo for a rejected proposal."""

@@ -66,7 +66,7 @@ def largest_discrepancy(model, chain, corrupt=lambda outcomes: outcomes):
     exact = np.array([model.prior(rng) for _ in range(ITERATIONS)])
     expected = statistics(model, exact, [model.simulate(state, rng) for state in exact], rng)
     chain.state[:] = exact[0]
-    states, stats, outcomes = np.empty_like(exact), np.empty((1, 2)), []
+    states, stats, outcomes = np.empty_like(exact), np.empty((1, len(chain.stat_names))), []
     for k in range(ITERATIONS):
         outcomes.append(model.simulate(chain.state, rng))
         observe(chain, corrupt(outcomes[-1]))
