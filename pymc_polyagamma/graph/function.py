@@ -16,6 +16,8 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_polyagamma.core.arrays import Vector
+from pymc_polyagamma.core.compiled.disk_cache import sealed_caches
+from pymc_polyagamma.graph.cross_check import computes_the_same
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.traversal import (
@@ -55,11 +57,15 @@ class FrozenGraph:
         shapes = [dependence.point[value].shape for value in inputs]
         starts = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes)]).tolist()
         self.input = pt.tensor("inputs", shape=(starts[-1],), dtype="float64")
+        self.start = np.zeros(starts[-1])
+        self.is_continuous = np.zeros(starts[-1], dtype=bool)
         copies = {}
         for value, shape, start, stop in zip(inputs, shapes, starts, starts[1:], strict=False):
             part = self.input[start:stop] if shape else self.input[start]
             part = part.reshape(shape) if len(shape) > 1 else part
             copies[value] = part.astype(value.type.dtype)
+            self.start[start:stop] = dependence.point[value].ravel()
+            self.is_continuous[start:stop] = value.type.dtype.startswith("float")
 
         def operands(variable: Variable) -> Sequence[Variable]:
             return () if dependence.is_constant(variable) else inputs_of(variable)
@@ -92,10 +98,24 @@ class GraphValues:
     def address(self) -> int:
         with _LOCK:
             if self._token not in _COMPILED:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", numba.NumbaWarning)
-                    _COMPILED[self._token] = self._compile()
+                _COMPILED[self._token] = self._compile_and_check()
         return int(_COMPILED[self._token].address)
+
+    def _compile_and_check(self) -> Any:
+        """Return code that agrees with the plain evaluation, replacing cached code that doesn't."""
+        graph = self._graph
+        tolerance = 1e-3 if _rounds_to_single(graph.outputs) else 1e-6
+        for overwrite in (False, True):
+            with sealed_caches(pytensor.__version__, overwrite), warnings.catch_warnings():
+                warnings.simplefilter("ignore", numba.NumbaWarning)
+                code = self._compile()
+            if computes_the_same(code.address, self, graph.start, graph.is_continuous, tolerance):
+                return code
+        raise RuntimeError(
+            f"The code that PyTensor {pytensor.__version__} and numba {numba.__version__} compiled "
+            "for this model's scales disagrees with their plain evaluation, so nothing was drawn. "
+            "Use NUTS for this model, and please report it as a bug of pymc-polyagamma."
+        )
 
     def _compile(self) -> Any:
         # Imported here because they load PyTensor's whole numba backend.
@@ -133,6 +153,11 @@ class GraphValues:
 # By token, so that the copies which unpickling makes in one process share their code.
 _COMPILED: dict[uuid.UUID, Any] = {}
 _LOCK = threading.Lock()
+
+
+def _rounds_to_single(outputs: Sequence[Variable]) -> bool:
+    """Tell whether compiled code would work in float32, which the plain evaluation never does."""
+    return any(x.owner and getattr(x.type, "dtype", "") == "float32" for x in postorder(outputs))
 
 
 def _constant(variable: Variable, number: Any) -> Variable:

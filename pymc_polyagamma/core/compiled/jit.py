@@ -1,4 +1,4 @@
-"""The decorators that compile the numerical core, and its cache on disk.
+"""The decorators that compile the numerical core.
 
 Compiled code runs without numba's runtime (``_nrt=False``). It cannot allocate, so every array is
 made in Python. In return it counts no references, which threads would fight over, and it compiles
@@ -12,12 +12,13 @@ import hashlib
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
 from numba.core.typing.templates import builtin_registry
 from numba.extending import register_jitable
+
+from pymc_polyagamma.core.compiled.disk_cache import SealedCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -28,11 +29,22 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "nogil": True, "fastmath": {"
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls, on first use, and keep the code on disk."""
+    if numba.config.DISABLE_JIT:
+        return cast(F, lambda *arguments: require_compiler())
     dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True)(function)
-    # With nowhere to write, or if numba's internals change, each process compiles for itself.
-    with contextlib.suppress(RuntimeError, OSError, AttributeError):
-        dispatcher._cache = _ImportAwareCache(function)
+    # With nowhere to write, each process compiles for itself.
+    with contextlib.suppress(RuntimeError, OSError):
+        dispatcher._cache = SealedCache(function, _digest(function.__module__))
     return dispatcher
+
+
+def require_compiler() -> None:
+    """Refuse to go on if numba is switched off, since the core cannot run as plain Python."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "pymc-polyagamma needs numba's compiler, which NUMBA_DISABLE_JIT has switched off. "
+            "Unset that variable, and start Python again."
+        )
 
 
 def routine(function: F) -> F:
@@ -79,22 +91,6 @@ def no_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-class _ImportAwareCache(FunctionCache):
-    """A cache that expires when anything that the kernel's module imports has changed.
-
-    Numba watches only the kernel's own file, and would go on running stale inlined code.
-    """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        own_stamp = self._cache_file._source_stamp
-        self._cache_file._source_stamp = (own_stamp, _digest(function.__module__))
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError):  # A full disk costs time, and nothing else.
-            super().save_overload(signature, compiled)
-
-
 @functools.cache
 def _source(module: str) -> str:
     path = _ROOT.joinpath(*module.split("."))
@@ -104,6 +100,7 @@ def _source(module: str) -> str:
 
 @functools.cache
 def _digest(module: str) -> str:
+    """Hash all that a module imports. Numba watches one file, and would keep stale inlined code."""
     reached = [module]
     for name in reached:
         reached += sorted(set(_IMPORT.findall(_source(name))) - set(reached))

@@ -20,7 +20,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pymc_polyagamma.core.compiled.jit import kernel
+from pymc_polyagamma.core.compiled.jit import kernel, require_compiler
 from pymc_polyagamma.core.compiled.struct_type import (
     StructType,
     layout,
@@ -168,6 +168,7 @@ class Struct:
 
 
 def _prepare(cls: Any) -> tuple[ctypes.Array, int]:
+    require_compiler()
     fields, size = layout(cls)
     for name, (start, kind) in fields.items():
         is_number = not isinstance(kind, StructType) and not hasattr(kind, "ndim")

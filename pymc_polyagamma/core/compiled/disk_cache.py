@@ -1,0 +1,93 @@
+"""Compiled code on disk, kept so that a process runs only the code that it asked for.
+
+Numba's own cache can fail at that in two ways. It numbers functions from 1 in each process, so
+code cached by two processes can share a symbol, and a third that loads both calls the wrong one.
+And its index names a data file before that is written, so after a failed write, or a race between
+two kinds of CPU, the name leads to other code.
+"""
+
+import contextlib
+import functools
+import hashlib
+import pickle
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import ccallback, dispatcher, serialize
+from numba.core.bytecode import FunctionIdentity
+from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
+
+# The number goes into each symbol. PyTensor 3 makes it random too, for the same reason.
+FunctionIdentity._unique_ids = iter(lambda: uuid.uuid4().int, None)
+
+_SEAL_BYTES = 32
+
+
+class SealedCache(FunctionCache):
+    """One file for each signature and CPU, sealed by a hash of its code and of what that is for.
+
+    A file that is stale, damaged or meant for something else fails the seal, and is compiled again.
+    `stamp` stands for whatever the code depends on, besides the function's own source file.
+    """
+
+    def __init__(self, function: Callable[..., Any], stamp: str, overwrite: bool = False) -> None:
+        super().__init__(function)
+        self._stamp = (stamp, self._impl.locator.get_source_stamp(), numba.__version__)
+        self._overwrite = overwrite
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        path, purpose = self._entry(signature, context.codegen())
+        try:
+            content = path.read_bytes()
+        except OSError:
+            return None
+        seal, code = content[:_SEAL_BYTES], content[_SEAL_BYTES:]
+        if self._overwrite or seal != _hash(purpose + code):
+            return None
+        return self._impl.rebuild(context, pickle.loads(code))
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if not self._impl.check_cachable(compiled):
+            return
+        path, purpose = self._entry(signature, compiled.codegen)
+        code = serialize.dumps(self._impl.reduce(compiled))
+        draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
+        with contextlib.suppress(OSError):  # A full disk costs time, and nothing else.
+            try:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                draft.write_bytes(_hash(purpose + code) + code)
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)
+
+    def _entry(self, signature: Any, codegen: Any) -> tuple[Path, bytes]:
+        """Return the file, which a later version of the function will reuse, and its purpose."""
+        variant = _hash(repr((signature, codegen.magic_tuple())).encode()).hex()[:16]
+        name = f"{self._impl.filename_base}.{variant}.sealed"
+        purpose = (name, self._stamp, self._index_key(signature, codegen))
+        return Path(self.cache_path, name), repr(purpose).encode()
+
+
+@contextlib.contextmanager
+def sealed_caches(stamp: str, overwrite: bool = False) -> Iterator[None]:
+    """Give a `SealedCache` to each function that another library declares as cached meanwhile."""
+    sealed = functools.partial(SealedCache, stamp=stamp, overwrite=overwrite)
+    users = [vars(dispatcher), vars(ccallback)]
+    with global_compiler_lock:
+        originals = [names["FunctionCache"] for names in users]
+        for names in users:
+            names["FunctionCache"] = sealed
+        try:
+            yield
+        finally:
+            for names, original in zip(users, originals, strict=True):
+                names["FunctionCache"] = original
+
+
+def _hash(content: bytes) -> bytes:
+    return hashlib.sha256(content).digest()
