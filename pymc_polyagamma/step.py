@@ -13,6 +13,7 @@ from pymc.util import RandomGenerator, get_random_generator
 from pymc_polyagamma.assignment import claims
 from pymc_polyagamma.core.chains.schedule import BoostOption
 from pymc_polyagamma.reading import detect
+from pymc_polyagamma.running.shim import STEP_NAME, tolerate_nuts_options
 from pymc_polyagamma.running.walk import StepPlan, Walk
 
 
@@ -51,7 +52,7 @@ class PolyaGammaGibbs(BlockedStep):
             idata = pm.sample(step=PolyaGammaGibbs())
     """
 
-    name = "polyagamma"
+    name = STEP_NAME
     _state_class = StepMethodState
 
     def __init__(
@@ -97,6 +98,7 @@ class PolyaGammaGibbs(BlockedStep):
         """The value variables that the step updates."""
         # `pm.sample` reads this before it forks, so new data is read, or refused, only once.
         self._current_plan()
+        tolerate_nuts_options()
         return self._vars
 
     def set_rng(self, rng: RandomGenerator) -> None:
@@ -121,7 +123,10 @@ class PolyaGammaGibbs(BlockedStep):
     @staticmethod
     def competence(var: Any, has_grad: bool = False) -> Competence:
         """Outbid NUTS for the variables that qualify, but only under `auto_assign`."""
-        return Competence.IDEAL if claims(var) else Competence.INCOMPATIBLE
+        if not claims(var):
+            return Competence.INCOMPATIBLE
+        tolerate_nuts_options()
+        return Competence.IDEAL
 
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Any]:
