@@ -6,3 +6,7 @@ class NotConjugateError(ValueError):
 
     The message names the variable, the obstacle and the way out.
     """
+
+
+class TooLargeError(NotConjugateError, MemoryError):
+    """The work would not fit in this machine's memory."""

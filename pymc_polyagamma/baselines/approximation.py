@@ -60,7 +60,21 @@ class Gaussian:
         if not np.isin(positions, self.fitted).all():
             raise NotConjugateError("Missing outcomes are no part of the Laplace approximation.")
         rows = np.searchsorted(self.fitted, positions)
-        return self.state[positions], self.covariance[np.ix_(rows, rows)]
+        mean, covariance = self.moments()
+        return mean[rows], covariance[np.ix_(rows, rows)]
+
+    def moments(self) -> tuple[Vector, Matrix]:
+        """Return the mean and covariance of the fitted elements, in PyMC's own coordinates."""
+        variables = self.detection.problem.variables
+
+        def read(vectors: np.ndarray) -> Matrix:
+            states = np.zeros((len(vectors), len(self.state)))
+            states[:, self.fitted] = vectors
+            return np.hstack([v.read(states).reshape(len(states), -1) for v in variables])[
+                :, self.fitted
+            ]
+
+        return read(self.state[None, self.fitted])[0], read(read(self.covariance).T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +146,8 @@ def laplace(
     idata.posterior.attrs["sampling_time"] = seconds
 
     labels = [gaussian.detection.problem.label(i) for i in gaussian.fitted.tolist()]
-    mode = pd.Series(gaussian.state[gaussian.fitted], labels, name="mode")
-    covariance = pd.DataFrame(gaussian.covariance, labels, labels)
+    mean, matrix = gaussian.moments()
+    mode, covariance = pd.Series(mean, labels, name="mode"), pd.DataFrame(matrix, labels, labels)
     return LaplaceFit(mode, covariance, idata, gaussian)
 
 

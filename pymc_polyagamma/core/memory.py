@@ -6,6 +6,8 @@ import math
 import os
 from pathlib import Path
 
+from pymc_polyagamma.errors import TooLargeError
+
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -22,9 +24,9 @@ def installed_memory() -> float:
 
 
 def require_memory(needed: float, purpose: str) -> None:
-    """Raise `MemoryError` if `needed` bytes are more than the machine has."""
+    """Raise `TooLargeError` if `needed` bytes are more than the machine has."""
     if needed > installed_memory():
-        raise MemoryError(
+        raise TooLargeError(
             f"{purpose} would need {needed / 1e9:,.1f} GB, and this machine has "
             f"{installed_memory() / 1e9:,.1f} GB. Use fewer coefficients, or sample with NUTS, "
             "which needs no matrix of coefficients by coefficients."

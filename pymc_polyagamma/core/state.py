@@ -2,18 +2,66 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Indices, Vector
+
+FIRST = -1
+
+
+@dataclass(frozen=True, eq=False)
+class RunningSums:
+    """Coordinates w for a vector z, with ``w[j] = weight[j]·z[j] + w[previous[j]]``.
+
+    A sum begins where `previous` is `FIRST`. The map is linear, so its Jacobian is a constant.
+    """
+
+    previous: Indices
+    weight: Vector
+
+    def of(self, terms: Vector) -> Vector:
+        return accumulate(self.weight * terms, self.previous)
+
+    def terms(self, sums: Any) -> Any:
+        """Invert `of` along the last axis, of an array or a tensor."""
+        return (sums - sums[..., self.previous] * (self.previous != FIRST)) / self.weight
+
+
+def accumulate(terms: Vector, previous: Indices) -> Vector:
+    """Add to each term all those before it in its list, doubling the reach in each pass."""
+    sums, reach = np.array(terms, dtype=float), previous.copy()
+    for _ in range(len(sums).bit_length()):
+        linked = np.flatnonzero(reach != FIRST)
+        sums[linked] += sums[reach[linked]]
+        reach[linked] = reach[reach[linked]]
+    return sums
 
 
 @dataclass(frozen=True)
 class Variable:
-    """Where a value variable lies in the state, flattened in C order."""
+    """Where a value variable lies in the state, flattened in C order.
+
+    With `sums`, the state holds those in place of its elements. So go through `read` and `write`.
+    """
 
     name: str
     shape: tuple[int, ...]
     dtype: str
     start: int
     updated: bool
+    sums: RunningSums | None = None
 
     @property
     def span(self) -> slice:
         return slice(self.start, self.start + math.prod(self.shape))
+
+    def read(self, states: np.ndarray) -> np.ndarray:
+        """Return the variable, in float64, at each of the states along the last axis."""
+        held = states[..., self.span]
+        flat = self.sums.terms(held) if self.sums else held
+        return flat.reshape((*states.shape[:-1], *self.shape))
+
+    def write(self, state: Vector, value: np.ndarray) -> None:
+        state[self.span] = self.sums.of(np.ravel(value)) if self.sums else np.ravel(value)

@@ -7,6 +7,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.type import RandomType
 
+from pymc_polyagamma.core.state import RunningSums
 from pymc_polyagamma.graph.evaluate import evaluate, reads_only_shape
 from pymc_polyagamma.graph.traversal import inputs_of, op_of, postorder
 
@@ -30,6 +31,8 @@ class Dependence:
 
     def __init__(self, values: Iterable[Variable]) -> None:
         self.point: dict[Variable, np.ndarray] = {}
+        # The value variables that a state holds in other coordinates than their own.
+        self.running_sums: dict[Variable, RunningSums] = {}
         self._parents: dict[Variable, Variables] = {x: frozenset([x]) for x in values}
         self._random: set[Variable] = set()
         self._ragged: set[Variable] = set()

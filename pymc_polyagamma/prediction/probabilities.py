@@ -131,7 +131,7 @@ def _sigma_points(gaussian: Gaussian, model: Any) -> Draws | None:
     if problem.systems[0].size < size:
         return None
     states = gaussian.states(np.sqrt(size) * np.concatenate([np.eye(size), -np.eye(size)]))
-    arrays = {v.name: states[:, v.span].reshape(2 * size, *v.shape) for v in problem.variables}
+    arrays = {v.name: v.read(states) for v in problem.variables}
     return {value: arrays[value.name] for value in model.value_vars if value.name in arrays}
 
 

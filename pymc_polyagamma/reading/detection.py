@@ -162,7 +162,7 @@ def _build(plan: Plan, graph: ModelGraph) -> Detection:
     coefficients = [value for block in plan.blocks for value in block.coefficients]
     scales = [x for x in graph.values if any(x in block.scales for block in plan.blocks)]
     updated = coefficients + scales + plan.imputed
-    layout = Layout(point, updated)
+    layout = Layout(graph, updated)
     assemblies = [Assembly(block, plan.readings, graph, layout) for block in plan.blocks]
     local = choose_local_scales(scales, assemblies, graph)
     systems = tuple(assembly.system(local) for assembly in assemblies)

@@ -9,11 +9,16 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_polyagamma.core.chains.sampler import lay_out
+from pymc_polyagamma.core.memory import installed_memory
 from pymc_polyagamma.core.propriety import check_propriety
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.reading.detection import Refusal, examine
 
 _WIDTH = 100
+# A model that has this much memory for each pair of its unknowns need not be laid out to see if it
+# fits.
+_BYTES_PER_PAIR = 1000
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,7 +75,7 @@ class Explanation:
 def explain(model: pm.Model | None = None, vars: Any = None) -> Explanation:
     """Say which variables `PolyaGammaGibbs` would update, which it would leave, and why.
 
-    It draws and compiles nothing, and does not raise for a model that would be refused.
+    It draws nothing, and does not raise for a model that would be refused.
 
     Parameters
     ----------
@@ -88,8 +93,12 @@ def explain(model: pm.Model | None = None, vars: Any = None) -> Explanation:
         found = examine(pm.modelcontext(model), vars)
         if isinstance(found, Refusal):
             return Explanation(found.message.splitlines()[0], {}, found.left, {})
-        start = [np.ravel(found.initial_point[x.name]) for x in found.problem.variables]
-        check_propriety(found.problem, np.concatenate(start, dtype=float))
+        state = np.zeros(found.problem.size)
+        for variable in found.problem.variables:
+            variable.write(state, found.initial_point[variable.name])
+        check_propriety(found.problem, state)
+        if _BYTES_PER_PAIR * found.problem.size**2 > installed_memory():
+            lay_out(found.problem)
     except NotConjugateError as error:
         return Explanation(f"Pólya-Gamma sampling refuses this model. {error}", {}, {}, {})
     share = f"{len(found.roles)} of the {len(found.roles) + len(found.left)} free variables"

@@ -14,7 +14,7 @@ from pymc.distributions.distribution import support_point
 from pytensor.graph.basic import Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 
-from pymc_polyagamma.errors import NotConjugateError
+from pymc_polyagamma.errors import NotConjugateError, TooLargeError
 from pymc_polyagamma.graph.dependence import Dependence, Variables
 from pymc_polyagamma.graph.traversal import (
     copy_node,
@@ -65,6 +65,9 @@ class Factor:
         """Say where it was, if the model's own arrays turn out not to fit together."""
         try:
             yield
+        except MemoryError as error:
+            cause = error if isinstance(error, TooLargeError) else "Sample this model with NUTS."
+            raise TooLargeError(f"Memory is too small for {self.description}. {cause}") from error
         except NotConjugateError:
             raise
         except (AssertionError, IndexError, NotImplementedError, ValueError) as error:

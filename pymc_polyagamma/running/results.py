@@ -18,8 +18,7 @@ from pymc_polyagamma.running.run import Run
 def value_draws(detection: Detection, states: Matrix, rng: np.random.Generator) -> Draws:
     """Cut one chain's states into the value variables, and draw the missing outcomes."""
     values = {
-        v.name: states[:, v.span].reshape(len(states), *v.shape).astype(v.dtype, copy=False)
-        for v in detection.problem.variables
+        v.name: v.read(states).astype(v.dtype, copy=False) for v in detection.problem.variables
     }
     for imputer in detection.imputers:
         dtype = detection.initial_point[imputer.name].dtype

@@ -31,7 +31,7 @@ def state_at(problem: Problem, point: Point) -> Vector:
                 f"The start of {variable.name!r} is not finite. Give it an initial value that "
                 "lies inside its prior's support."
             )
-        state[variable.span] = value.ravel()
+        variable.write(state, value)
     return state
 
 

@@ -59,9 +59,6 @@ class Walk:
         self._rng = rng
         self._imputers = [(each, point[each.name].dtype) for each in plan.imputers]
         self._stat_names = sampler.stat_names
-        self._inputs = [
-            (v.name, self._chain.state[v.span].reshape(v.shape)) for v in problem.variables
-        ]
         self._outputs = [v for v in problem.variables if v.updated]
         self._names = [v.name for v in self._outputs] + [each.name for each in plan.imputers]
         # Where no other step moves the point, draws are made ahead, which costs less for each.
@@ -77,8 +74,8 @@ class Walk:
         """Make a draw from `point`, or at the first call from the start that was chosen for it."""
         if self._returned is not None and self._returned != self._fingerprint(point):
             self._ahead, self._batch = iter(()), 1
-            for name, view in self._inputs:
-                view[...] = point[name]
+            for variable in self.plan.problem.variables:
+                variable.write(self._chain.state, point[variable.name])
         if not tune:
             if not self._drawn:
                 self._chain.stop_tuning()
@@ -92,7 +89,7 @@ class Walk:
         return point, [stats]
 
     def _fingerprint(self, point: PointType) -> list[bytes]:
-        return [np.asarray(point[name]).tobytes() for name, _ in self._inputs]
+        return [np.asarray(point[v.name]).tobytes() for v in self.plan.problem.variables]
 
     def _draw_ahead(self, count: int) -> tuple[Any, ...]:
         """Make some draws, return the first one's statistics and values, and keep the rest."""
@@ -100,7 +97,7 @@ class Walk:
         stats = np.empty((count, len(self._stat_names)))
         with self._blas:
             self._chain.run(draws, stats)
-        values = [draws[:, v.span].reshape(count, *v.shape).astype(v.dtype) for v in self._outputs]
+        values = [v.read(draws).astype(v.dtype) for v in self._outputs]
         values += [each.draw(draws, self._rng).astype(dtype) for each, dtype in self._imputers]
         self._ahead = zip(stats.tolist(), *values, strict=True)
         return next(self._ahead)

@@ -9,6 +9,7 @@ from pytensor.compile.mode import Mode
 
 from pymc_polyagamma.core.plain_density import log_density
 from pymc_polyagamma.reading import detect
+from pymc_polyagamma.running.starts import state_at
 
 _rng = np.random.default_rng(0)
 N, P, GROUPS = 12, 3, 4
@@ -50,14 +51,8 @@ def pymc_density(model, without=()):
     return lambda point: float(function(*(point[value.name] for value in model.value_vars)))
 
 
-def state_at(problem, point):
-    return np.concatenate([np.ravel(point[v.name]) for v in problem.variables], dtype=float)
-
-
 def point_at(problem, state, point):
-    return point | {
-        v.name: state[v.span].reshape(v.shape).astype(v.dtype) for v in problem.variables
-    }
+    return point | {v.name: v.read(state).astype(v.dtype) for v in problem.variables}
 
 
 def check(model, *, left=(), tolerance=1e-7, **options):

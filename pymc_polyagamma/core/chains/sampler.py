@@ -25,6 +25,16 @@ __all__ = ["Chain", "Sampler", "Snapshot"]
 _WINDOWS, _WINDOWS_WITH_SCALES, _WINDOWS_BESIDE_OTHERS = 3, 4, 6
 
 
+def lay_out(problem: Problem, rows: Sequence[RowLayout] | None = None) -> list[SystemLayout]:
+    """Lay out each system, or raise `TooLargeError`."""
+    ends = np.sort([variable.span.stop for variable in problem.variables])
+    groups = np.searchsorted(ends, np.arange(problem.size), side="right")
+    return [
+        SystemLayout(system, groups[system.coefficients], rows[k] if rows else None)
+        for k, system in enumerate(problem.systems)
+    ]
+
+
 class Sampler:
     """What all chains of a problem share. Making one compiles what they need.
 
@@ -46,12 +56,7 @@ class Sampler:
             raise ValueError(f"`boost` must be 'auto', True or False, not {boost!r}.")
         self.problem, self.boost, self.overhead = problem, boost, overhead
         self._given_layouts, self._starts = layouts, list[Start]()
-        ends = np.sort([variable.span.stop for variable in problem.variables])
-        groups = np.searchsorted(ends, np.arange(problem.size), side="right")
-        self.layouts = [
-            SystemLayout(system, groups[system.coefficients], layouts[k] if layouts else None)
-            for k, system in enumerate(problem.systems)
-        ]
+        self.layouts = lay_out(problem, layouts)
         blocks = [b for each in self.layouts for _, own in each.phases for b in own]
         blocks += [block for each in self.layouts for block in each.reference_blocks]
         self.uses_blas = any(block.uses_blas for block in blocks)

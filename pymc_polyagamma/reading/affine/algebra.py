@@ -10,7 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor.blockwise import Blockwise
-from scipy.sparse import csr_array, eye_array, issparse, kron
+from scipy.sparse import issparse
 
 from pymc_polyagamma.compat import indexed_part
 from pymc_polyagamma.core.record import LONG_EFFECT
@@ -18,6 +18,7 @@ from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.movement import data_inputs, element_numbers, is_copy, sources
 from pymc_polyagamma.graph.traversal import core_op_of, matrix_solver
+from pymc_polyagamma.reading.affine.cumulation import cumulated
 from pymc_polyagamma.reading.affine.effect_table import EffectTable
 from pymc_polyagamma.reading.affine.forms import Form, end_to_end
 from pymc_polyagamma.reading.affine.value_table import Scaled, ValueTable
@@ -105,12 +106,7 @@ def total(linear: Forms, variable: Variable) -> Form:
 
 
 def cumulative_sum(linear: Forms, variable: Variable) -> Form:
-    form, axis = linear.form(variable.owner.inputs[0]), variable.owner.op.axis
-    shape = (form.size,) if axis is None else form.shape
-    axis = (axis or 0) % len(shape)
-    before, after = (eye_array(int(np.prod(x))) for x in (shape[:axis], shape[axis + 1 :]))
-    running = kron(before, kron(csr_array(np.tri(shape[axis])), after, "csr"), "csr")
-    return form.mixed(csr_array(running), shape)
+    return cumulated(linear.form(variable.owner.inputs[0]), variable.owner.op.axis, linear.effects)
 
 
 def dot(linear: Forms, variable: Variable) -> Form:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array, issparse, kron
 
 from pymc_polyagamma.core.arrays import Indices
-from pymc_polyagamma.core.record import NO_COEFFICIENT, Effects
+from pymc_polyagamma.core.record import LONG_EFFECT, NO_COEFFICIENT, Effects
 from pymc_polyagamma.graph.movement import element_numbers
 from pymc_polyagamma.reading.affine.forms import (
     ABSENT,
@@ -87,6 +87,21 @@ class EffectTable:
         effects = np.full(form.size, ABSENT)
         effects[counts > 0] = self._add(counts[counts > 0], parts.coefficient, parts.value, scale)
         return replace(Form.of_effects(effects.reshape(form.shape)), offset=form.offset)
+
+    def expanded(self, matrix: csr_array) -> csr_array:
+        """Rewrite a matrix over effects of one entry each, but for the long ones."""
+        used = np.unique(matrix.indices).astype(np.int64)
+        counts = np.diff(self._pointers)[used]
+        is_short = counts <= LONG_EFFECT
+        if (counts[is_short] == 1).all():
+            return matrix
+        parts, long = self.select(used[is_short]), used[~is_short]
+        first, labels = distinct(parts.coefficient, parts.value)
+        ones = np.ones(len(first), np.int64)
+        new = self._add(ones, parts.coefficient[first], parts.value[first], ones)
+        where = np.append(used[is_short][parts.effect], long), np.append(new[labels], long)
+        scales = np.append(parts.scale, np.ones(len(long)))
+        return matrix @ csr_array((scales, where), (matrix.shape[1], new[-1] + 1))
 
     def multiply(self, form: Form, factor: Scaled) -> Form:
         """Multiply elementwise, with a new effect for each distinct pair of effect and value."""

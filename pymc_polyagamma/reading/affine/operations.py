@@ -19,6 +19,7 @@ from pymc_polyagamma.graph.movement import (
 )
 from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, postorder, scalar_op_of
 from pymc_polyagamma.reading.affine import algebra
+from pymc_polyagamma.reading.affine.cumulation import differences
 from pymc_polyagamma.reading.affine.effect_table import EffectTable
 from pymc_polyagamma.reading.affine.forms import Form
 from pymc_polyagamma.reading.affine.value_table import ValueTable
@@ -53,6 +54,9 @@ class Linearizer:
             value: Form.of_effects(element_numbers(dependence.point[value].shape, start))
             for value, start in starts.items()
         }
+        for value in starts.keys() & dependence.running_sums.keys():
+            shape = dependence.point[value].shape
+            self._forms[value] = differences(dependence.running_sums[value], shape, starts[value])
 
     def form(self, tensor: Variable) -> Form:
         """Return the form of a tensor, which must have been proved affine in the coefficients."""
@@ -61,6 +65,18 @@ class Linearizer:
                 for variable in postorder([tensor], self._operands, known=self._forms):
                     self._forms[variable] = self._build(variable)
         return self._forms[tensor]
+
+    def cumulative_sums(self, tensors: Sequence[Variable]) -> list[Variable]:
+        """List those on the way to some affine tensors that have no other inside them."""
+        found: list[Variable] = []
+        after: set[Variable] = set()
+        for variable in postorder(tensors, self._operands):
+            if not after.isdisjoint(inputs_of(variable)):
+                after.add(variable)
+            elif (rule := self._rule(variable)) and rule.build is algebra.cumulative_sum:
+                after.add(variable)
+                found.append(variable)
+        return found
 
     def carrier(self, factors: Sequence[Variable]) -> int | None:
         """Return which of the factors of a product is best written as a form, if any is."""
@@ -76,7 +92,7 @@ class Linearizer:
         if rule is None or self.dependence.parents(variable) & self._coefficients:
             return rule
         # In θ alone, sums and multiples are worth following, since they add no values.
-        if self.dependence.parents(*rule.modifiers):
+        if self.dependence.parents(*rule.modifiers) or rule.build is algebra.cumulative_sum:
             return None
         return None if rule.factors and self.carrier(rule.factors) is None else rule
 

@@ -1,19 +1,25 @@
 """Where each value variable lies in the state."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from pytensor.graph.basic import Variable as Tensor
 
 from pymc_polyagamma.core.arrays import Indices, Vector
 from pymc_polyagamma.core.state import Variable
+from pymc_polyagamma.graph.traversal import op_of, postorder
+from pymc_polyagamma.reading.affine.cumulation import find_sums
+from pymc_polyagamma.reading.affine.operations import Linearizer
+from pymc_polyagamma.reading.factors import ModelGraph
 
 
 class Layout:
     """Places the `updated` variables first, in order, and any other when it is first asked for."""
 
-    def __init__(self, point: Mapping[Tensor, np.ndarray], updated: Iterable[Tensor]) -> None:
-        self._point = point
+    def __init__(self, graph: ModelGraph, updated: Iterable[Tensor]) -> None:
+        self._graph, self._point = graph, graph.dependence.point
+        graph.dependence.running_sums.clear()
         self._size = 0
         self.variables: dict[Tensor, Variable] = {}
         for value in updated:
@@ -24,7 +30,33 @@ class Layout:
         return np.concatenate([np.zeros(0, np.int64), *(np.r_[span] for span in spans)])
 
     def state(self, point: Mapping[Tensor, np.ndarray]) -> Vector:
-        return np.concatenate([np.ravel(point[value]) for value in self.variables], dtype=float)
+        state = np.zeros(self._size)
+        for value, variable in self.variables.items():
+            variable.write(state, point[value])
+        return state
+
+    def linearizer(self, coefficients: Sequence[Tensor], affine: Sequence[Tensor]) -> Linearizer:
+        """Choose the coordinates of one block that suit its `affine` tensors, and write in them."""
+        dependence, first = self._graph.dependence, self.variables[coefficients[0]].start
+        starts = {value: self.variables[value].start - first for value in coefficients}
+        size = len(self.positions(coefficients))
+        plain = Linearizer(dependence, starts, size)
+        if not any(type(op_of(x)).__name__ == "CumOp" for x in postorder(affine)):
+            return plain
+        for total in plain.cumulative_sums(affine):
+            steps, axis = total.owner.inputs[0], total.owner.op.axis
+            for value in filter(self._may_be_summed, dependence.parents(steps) & starts.keys()):
+                own = slice(starts[value], starts[value] + self._point[value].size)
+                if sums := find_sums(plain.form(steps), axis, plain.effects, own):
+                    dependence.running_sums[value] = sums
+                    self.variables[value] = replace(self.variables[value], sums=sums)
+        return Linearizer(dependence, starts, size)
+
+    def _may_be_summed(self, value: Tensor) -> bool:
+        """With a scale for each step, as in a horseshoe, a step may be too small for the sum."""
+        others = self._graph.parents(self._graph.priors[value]) - {value}
+        has_one_each = any(self._point[x].size >= self._point[value].size for x in others)
+        return not has_one_each and self.variables[value].sums is None
 
     def _place(self, value: Tensor, updated: bool) -> Variable:
         if value not in self.variables:

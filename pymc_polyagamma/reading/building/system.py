@@ -9,7 +9,6 @@ from pytensor.graph.basic import Variable
 from pymc_polyagamma.core.arrays import Indices
 from pymc_polyagamma.core.record import NO_OWNER, LocalScales, System, Values
 from pymc_polyagamma.graph.function import FrozenGraph, GraphValues
-from pymc_polyagamma.reading.affine.operations import Linearizer
 from pymc_polyagamma.reading.building.compaction import compact
 from pymc_polyagamma.reading.building.placement import Layout
 from pymc_polyagamma.reading.building.separability import (
@@ -42,8 +41,9 @@ class Assembly:
         self._dependence = graph.dependence
         first = layout.variables[block.coefficients[0]].start
         size = len(layout.positions(block.coefficients))
-        starts = {value: layout.variables[value].start - first for value in block.coefficients}
-        linear = Linearizer(graph.dependence, starts, size)
+        affine = [x.outcome.logit for x in block.readings if x.outcome is not None]
+        affine += [part.residual for x in block.readings for part in x.residuals or ()]
+        linear = layout.linearizer(block.coefficients, affine)
         self.likelihoods: list[LikelihoodDraft] = []
         gaussian: list[GaussianDraft] = []
         for x in block.readings:

@@ -84,12 +84,8 @@ class Verifier:
         size = np.bincount(effects.coefficient + 1, entries, system.size + 1)[1:]
         draws = self._rng.normal(size=system.size) / np.where(size > 0, size, 1)
         draws /= np.sqrt(system.size)
-        first = system.coefficients.start
-        places = {value: self._layout.variables[value] for value in self._block.coefficients}
-        return {
-            value: draws[x.span.start - first : x.span.stop - first].reshape(x.shape)
-            for value, x in places.items()
-        }
+        state = np.append(np.zeros(system.coefficients.start), draws)
+        return {x: self._layout.variables[x].read(state) for x in self._block.coefficients}
 
     def _evaluate(self, point: Point) -> tuple[list[Vector], list[Vector], list[np.ndarray]] | None:
         """Return our terms, PyMC's, and which rows to skip; or None at an invalid point."""
