@@ -1,11 +1,44 @@
 """Hold BLAS to one thread while chains run, since the chains already fill the cores."""
 
 import contextlib
+import functools
+import os
+import platform
 import threading
+import warnings
 from contextlib import AbstractContextManager
 
 import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded before it can be found.)
 from threadpoolctl import LibController, ThreadpoolController
+
+_IMPORTED_BY = os.getpid()
+
+
+class _Limit:
+    """One limit on some libraries, which lasts from its first holder to its last."""
+
+    def __init__(self, per_thread: bool) -> None:
+        self._per_thread = per_thread
+        self._holders = 0
+        self._to_restore: list[tuple[LibController, int]] = []
+
+    def hold(self) -> None:
+        if not self._holders:
+            counts = [(x, x.num_threads) for x in _libraries()[self._per_thread]]
+            self._to_restore = [(library, n) for library, n in counts if n and n > 1]
+            for library, _ in self._to_restore:
+                _set_threads(library, 1)
+        self._holders += 1
+
+    def release(self) -> None:
+        self._holders -= 1
+        if not self._holders:
+            for library, count in self._to_restore:
+                _set_threads(library, count)
+
+
+class _ThreadLimit(threading.local, _Limit):
+    """A `_Limit` of which each thread has its own."""
 
 
 class _OneThread:
@@ -13,32 +46,56 @@ class _OneThread:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._holders = 0
-        self._libraries: list[LibController] | None = None
-        self._to_restore: list[tuple[LibController, int]] = []
+        self._limits = _Limit(per_thread=False), _ThreadLimit(per_thread=True)
 
     def __enter__(self) -> None:
         with self._lock:
-            if self._libraries is None:
-                self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
-            if not self._holders:
-                counts = [(library, library.num_threads) for library in self._libraries]
-                self._to_restore = [(library, n) for library, n in counts if n and n > 1]
-                for library, _ in self._to_restore:
-                    library.set_num_threads(1)
-            self._holders += 1
+            for limit in self._limits:
+                limit.hold()
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
-            self._holders -= 1
-            if not self._holders:
-                for library, count in self._to_restore:
-                    library.set_num_threads(count)
+            for limit in self._limits:
+                limit.release()
 
 
 _ONE_THREAD = _OneThread()
 
 
 def one_blas_thread(needed: bool = True) -> AbstractContextManager[None]:
-    """Return a context in which BLAS has one thread, and after which it is as it was."""
-    return _ONE_THREAD if needed else contextlib.nullcontext()
+    """Return a context in which BLAS has one thread, and after which it is as it was.
+
+    Some libraries keep a limit for each thread, so each thread that calls BLAS must enter it.
+    """
+    if not needed:
+        return contextlib.nullcontext()
+    if os.getpid() != _IMPORTED_BY and _is_accelerate():
+        warnings.warn(
+            "This chain calls Apple's Accelerate library from a forked process, where it can "
+            'crash. Pass mp_ctx="spawn" to pm.sample, or call pymc_polyagamma.sample().',
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return _ONE_THREAD
+
+
+def _is_accelerate() -> bool:
+    # It is the one BLAS of Apple silicon that threadpoolctl does not find.
+    is_apple_silicon = (platform.system(), platform.machine()) == ("Darwin", "arm64")
+    return is_apple_silicon and not any(_libraries().values())
+
+
+@functools.cache
+def _libraries() -> dict[bool, list[LibController]]:
+    """Return the BLAS libraries, by whether each thread has a limit of its own."""
+    libraries: dict[bool, list[LibController]] = {False: [], True: []}
+    for library in ThreadpoolController().select(user_api="blas").lib_controllers:
+        kind = library.internal_api, getattr(library, "threading_layer", None)
+        libraries[kind[0] == "mkl" or kind == ("openblas", "openmp")].append(library)
+    return libraries
+
+
+def _set_threads(library: LibController, count: int) -> None:
+    # From threadpoolctl 3.8, the public method gives OpenBLAS to the first thread that calls it,
+    # and ignores all others from then on.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)

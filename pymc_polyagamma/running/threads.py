@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.chains.sampler import Chain, Sampler
+from pymc_polyagamma.running.blas import one_blas_thread
 
 DEFAULT_CHAINS = 4
 REFRESH_SECONDS = 0.1
@@ -128,7 +129,8 @@ def run_on_threads(
     threads = max(1, cores // len(starts))
 
     def work(start: Start, trace: Trace) -> None:
-        with contextlib.closing(run_chain(sampler, start, schedule, trace, threads)) as batches:
+        batches = run_chain(sampler, start, schedule, trace, threads)
+        with one_blas_thread(), contextlib.closing(batches):
             for _ in batches:
                 if stopped.is_set():
                     return
