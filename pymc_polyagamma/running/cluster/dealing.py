@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_polyagamma.running.cluster.workers import Watch
+from pymc_polyagamma.running.cluster.workers import Watch, running_workers
 from pymc_polyagamma.running.run import WorkersLostError
 
 POLL_SECONDS = 0.5
@@ -51,11 +51,12 @@ class Dealer:
             self._check_stop()
             if self._deal and time.monotonic() - self._checked < POLL_SECONDS:
                 return self._deal
-            while (roster := self._roll_call()) != (self._deal and self._deal.roster):
+            while True:
+                roster = self._roll_call()
+                if self._deal and self._still_serves(self._deal, roster):
+                    return self._deal
                 self._deal = None
                 self._deal = self._make(roster)
-            assert self._deal is not None
-            return self._deal
 
     def discard(self, deal: Deal) -> None:
         """Give up a deal in which some worker did not answer."""
@@ -79,7 +80,14 @@ class Dealer:
         if self._checked - self._woken > _KEEP_AWAKE_SECONDS:
             # Passes are not tasks, and a scheduler that sees no tasks may shut itself down.
             self._woken, self._token = self._checked, self._client.submit(int, pure=False)
-        return dict(self._client.nthreads())
+        return running_workers(self._client)
+
+    def _still_serves(self, deal: Deal, roster: dict[str, int]) -> bool:
+        # A worker that pauses takes no new hand, but still passes over those that it holds, and
+        # moving them would only fill the others' memory.
+        if roster == deal.roster:
+            return True
+        return roster.keys() <= deal.roster.keys() <= self._client.nthreads().keys()
 
     def _make(self, roster: dict[str, int]) -> Deal | None:
         """Put the hands in place, unless there are no workers or they change meanwhile."""

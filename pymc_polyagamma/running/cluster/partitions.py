@@ -31,6 +31,11 @@ def split_table(X: Any, y: Any, trials: Any, columns: Sequence[Any] | None) -> T
             " For data that fits on one machine, write a PyMC model and call sample()."
         )
     if isinstance(X, da.Array):
+        if np.isnan(X.shape[1]):
+            raise ValueError(
+                "The number of columns of `X` is unknown, as after selecting them with a lazy "
+                "mask. Compute the mask first, as in X[:, mask.compute()]."
+            )
         names = list(range(X.shape[1]) if columns is None else columns)
         if len(names) != X.shape[1]:
             raise ValueError(f"`columns` has {len(names)} names, but X has {X.shape[1]} columns.")

@@ -11,7 +11,7 @@ from typing import Any
 from weakref import WeakSet
 
 from pymc_polyagamma.running.cluster import store
-from pymc_polyagamma.running.run import WorkersLostError
+from pymc_polyagamma.running.run import WorkersLostError, log
 
 # How long a cluster that has lost all its workers is given to find another.
 PATIENCE_SECONDS = 120.0
@@ -41,6 +41,11 @@ def fetch(client: Any, futures: Any) -> Future:
     return fetched
 
 
+def running_workers(client: Any) -> dict[str, int]:
+    """Return the threads of the workers that take tasks. `Client.nthreads` counts paused ones."""
+    return dict(client.sync(client.scheduler.ncores_running))
+
+
 class Watch:
     """Tells a cluster that is lost for good from one that is replacing a worker."""
 
@@ -48,6 +53,7 @@ class Watch:
         self._client = client
         self._asked = time.monotonic()
         self._last_seen: float | None = None  # Workers that wait in a batch queue are not lost.
+        self._reported: set[str] = set()
 
     def saw_worker(self) -> None:
         self._asked = self._last_seen = time.monotonic()
@@ -59,10 +65,23 @@ class Watch:
         if now - self._asked < _ROLL_CALL_SECONDS:
             return
         self._asked = now
-        if self._client.nthreads():
+        if workers := self._client.nthreads():
             self._last_seen = now
+            if workers.keys() - running_workers(self._client).keys() - self._reported:
+                self._report_pauses()
         elif self._last_seen is not None and now - self._last_seen > PATIENCE_SECONDS:
             raise WorkersLostError(f"The cluster has had no workers for {PATIENCE_SECONDS:g} s.")
+
+    def _report_pauses(self) -> None:
+        workers = self._client.sync(self._client.scheduler.identity)["workers"]
+        paused = {name for name, worker in workers.items() if worker["status"] == "paused"}
+        for name in sorted(paused - self._reported):
+            log.warning(
+                "Dask has paused the worker %s, which is short of memory. Work that only it can "
+                "do waits until it resumes. Add workers or memory, or stop with Ctrl-C.",
+                name,
+            )
+        self._reported |= paused
 
     @contextlib.contextmanager
     def losses(self) -> Iterator[None]:

@@ -61,7 +61,7 @@ def midway(monkeypatch):
             return run.run_chains(lambda *job: watched(runner, *job), *arguments)
 
         monkeypatch.setattr(chains, "REFRESH_SECONDS", 0.01)
-        for module in ("sampling", "cluster.sharded"):
+        for module in ("sampling", "sharded"):
             monkeypatch.setattr(f"pymc_polyagamma.{module}.run_chains", run_chains)
         return taken
 

@@ -32,7 +32,8 @@ def local(fit):
 
 def assert_a_beginning(idata, local):
     draws = models.beta(idata)
-    assert 0 < draws.shape[1] < DRAWS
+    # Where one worker lags, the chains that are returned may be whole ones.
+    assert 0 < draws.size < models.beta(local).size
     for chain in draws:
         assert any((chain == whole[: len(chain)]).all() for whole in models.beta(local))
 

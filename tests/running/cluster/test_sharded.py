@@ -1,7 +1,9 @@
+import asyncio
 import functools
 import gc
 import signal
 import weakref
+from types import SimpleNamespace
 
 import arviz as az
 import dask.array as da
@@ -88,9 +90,9 @@ def test_the_number_of_workers_changes_nothing(small_cluster, undisturbed):
 
 def test_ctrl_c(client, undisturbed, midway):
     midway(lambda: signal.raise_signal(signal.SIGINT))
-    draws = models.beta(fit())
-    assert 3 <= draws.shape[1] < 20
-    np.testing.assert_array_equal(draws, undisturbed[:, : draws.shape[1]])
+    draws = models.beta(fit(draws=10_000))
+    assert 3 <= draws.shape[1] < 10_000
+    np.testing.assert_array_equal(draws[:, :20], undisturbed[:, : draws.shape[1]])
 
 
 @pytest.mark.parametrize("loss", ["workers", "scheduler"])
@@ -129,6 +131,7 @@ def test_a_bad_row_is_refused_with_its_partition_and_column(client, column, valu
         (lambda X: {"X": table()}, TypeError, "Dask array or a Dask DataFrame"),
         (lambda X: {"X": X.assign(town="Oslo")}, ValueError, "Column 'town' has dtype"),
         (lambda X: {"X": X[X["n"] > 9]}, ValueError, "no rows"),
+        (lambda X: {"X": (A := da.eye(3))[:, A.std(0) > 0]}, ValueError, "columns .* is unknown"),
         (lambda X: {"y": "z"}, ValueError, "no column 'z'"),
         (lambda X: {"y": X["y"]}, ValueError, "outcomes 'y' are also a column"),
         (
@@ -164,6 +167,48 @@ def test_a_worker_that_joins_gets_shards(small_cluster, undisturbed, midway, mon
         midway(lambda: (small_cluster.scale(2), client.wait_for_workers(2, timeout=60)))
         np.testing.assert_array_equal(models.beta(fit(draws=60))[:, :20], undisturbed)
     assert (len(deals[0]), len(deals[-1])) == (1, 2)
+
+
+def set_status(cluster, number, status):
+    worker = cluster.workers[number]
+
+    async def change():
+        worker.status = status
+        for _ in range(6000):
+            if cluster.scheduler.workers[worker.address].status == status:
+                return
+            await asyncio.sleep(0.01)
+        raise TimeoutError
+
+    cluster.sync(change)
+
+
+def test_the_others_carry_on_without_a_paused_worker(small_cluster, undisturbed):
+    with distributed.Client(small_cluster) as client:
+        small_cluster.scale(2)
+        client.wait_for_workers(2, timeout=60)
+        set_status(small_cluster, 0, distributed.Status.paused)
+        np.testing.assert_array_equal(models.beta(fit()), undisturbed)
+
+
+def test_a_paused_worker_goes_on_with_its_shards(small_cluster, undisturbed, midway, monkeypatch):
+    monkeypatch.setattr(dealing, "POLL_SECONDS", 0.001)
+    midway(lambda: set_status(small_cluster, 0, distributed.Status.paused))
+    with distributed.Client(small_cluster):
+        np.testing.assert_array_equal(models.beta(fit(draws=60))[:, :20], undisturbed)
+
+
+def test_a_wait_for_a_paused_worker_is_explained(small_cluster, undisturbed, monkeypatch):
+    def resume(message, worker):
+        assert "short of memory" in message
+        assert worker == small_cluster.workers[0].address
+        set_status(small_cluster, 0, distributed.Status.running)
+
+    monkeypatch.setattr(workers, "log", SimpleNamespace(warning=resume))
+    with distributed.Client(small_cluster):
+        X = partitioned(table())
+        set_status(small_cluster, 0, distributed.Status.paused)
+        np.testing.assert_array_equal(models.beta(fit(X)), undisturbed)
 
 
 def test_shards_are_dealt_evenly_and_few_move():
