@@ -14,7 +14,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
-from data_files import SAHEART_SOURCE, SPAMBASE_SOURCE, DataFileError, read_saheart, read_spambase
+from data_files import (
+    SAHEART_COLUMNS,
+    SAHEART_SOURCE,
+    SPAMBASE_SOURCE,
+    DataFileError,
+    read_saheart,
+    read_spambase,
+)
 from scipy.special import expit
 
 import pymc_polyagamma as pg
@@ -22,6 +29,7 @@ from pymc_polyagamma.baselines import gibbs, truncated_sum
 
 OUTPUT = Path("output")
 PRECISION = 0.001
+SAHEART_FEATURES = ["sbp", "tobacco", "ldl", "famhist", "alcohol", "age"]  # The authors' choice.
 # Test error, and seconds for 500 draws in 2015: BayesLogit, then the authors' own R code.
 PUBLISHED = {
     "SAheart": {"test error": [0.26, 0.26, 0.27], "seconds": [0.06, 5.56, 1.55]},
@@ -29,6 +37,11 @@ PUBLISHED = {
 }
 
 Data = tuple[np.ndarray, np.ndarray]
+
+
+def read_saheart_features(path: Path) -> Data:
+    x, y = read_saheart(path)
+    return x[:, [SAHEART_COLUMNS.index(name) for name in SAHEART_FEATURES]], y
 
 
 def split(x: np.ndarray, y: np.ndarray, rng: np.random.Generator) -> tuple[Data, Data]:
@@ -135,7 +148,7 @@ def main(arguments: list[str] | None = None) -> None:
     if args.draws < 1 or (args.splits is not None and args.splits < 1):
         parser.error("--draws and --splits must be positive")
     try:
-        sets = [("SAheart", read_saheart(args.saheart), 50)] if args.saheart else []
+        sets = [("SAheart", read_saheart_features(args.saheart), 50)] if args.saheart else []
         sets += [("spambase", read_spambase(args.spambase), 5)] if args.spambase else []
     except DataFileError as error:
         parser.error(str(error))
