@@ -1,15 +1,22 @@
-"""Whether a plain `pm.sample()` chooses our step."""
+"""Puts our sampler behind `pm.sample`, for code that makes that call itself."""
 
-import weakref
+import functools
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from typing import Any
 
 import pymc as pm
+from pymc.sampling import mcmc
 
-from pymc_polyagamma.reading import detect
+from pymc_polyagamma.compat import default_chains
+from pymc_polyagamma.errors import TooLargeError
+from pymc_polyagamma.running import claims
+from pymc_polyagamma.running.options import STEP_NAME
+from pymc_polyagamma.running.run import log
+from pymc_polyagamma.sampling import sample_detected
 
-_enabled = False
+_HOMES = (pm, pm.sampling, mcmc)
+_replacements: dict[Any, Any] = {}
 
 
 class _Restore(AbstractContextManager[None]):
@@ -24,10 +31,10 @@ class _Restore(AbstractContextManager[None]):
 
 
 def auto_assign(enabled: bool = True) -> AbstractContextManager[None]:
-    """Make a plain `pm.sample()` choose `PolyaGammaGibbs` for the variables that qualify.
+    """Make `pm.sample` run as `sample` does, for the models that gain by it.
 
-    PyMC shows a step only one variable at a time, so `pm.sample` must be called inside the model's
-    ``with`` block. Otherwise, and for models that do not qualify, PyMC chooses as it always does.
+    This is for code that calls `pm.sample` for you, as Bambi does. Any other model runs as it
+    always did. While it is on, `pm.sample` is a wrapper; turning it off puts PyMC's own back.
 
     Parameters
     ----------
@@ -39,40 +46,30 @@ def auto_assign(enabled: bool = True) -> AbstractContextManager[None]:
     context manager
         If used in a ``with`` statement, it puts the earlier setting back at the end.
     """
-    global _enabled
-    previous, _enabled = _enabled, bool(enabled)
-    _verdicts.clear()
-    return _Restore(previous)
+    for home in _HOMES:
+        ours = _replacements.get(home)
+        if enabled and home.sample is not ours:
+            home.sample = _replacements[home] = _in_place_of(home.sample)
+        elif not enabled and home.sample is ours:
+            home.sample = _replacements.pop(home).__wrapped__
+    return _Restore(claims.switch(bool(enabled)))
 
 
-@dataclass
-class _Verdict:
-    """The value variables that we take, and the place in the model of the last one asked about."""
+def _in_place_of(original: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(original)
+    def sample(draws: int = 1000, **options: Any) -> Any:
+        if not claims.is_on():
+            return original(draws, **options)
+        model = pm.modelcontext(options.get("model"))
+        if detection := claims.detected(model):
+            ours = {name: value for name, value in options.items() if name != "model"}
+            if ours.get("chains") is None:
+                ours["chains"] = default_chains(ours.get("cores"))
+            try:
+                return sample_detected(model, detection, ours | {"draws": draws})
+            except TooLargeError as error:
+                log.warning("Leaving the model to PyMC. %s", error)
+        options.pop(STEP_NAME, None)
+        return claims.unassigned(original, draws, **options)
 
-    taken: frozenset[str]
-    position: int
-
-
-_verdicts: "weakref.WeakKeyDictionary[Any, _Verdict]" = weakref.WeakKeyDictionary()
-
-
-def claims(rv: Any) -> bool:
-    """Say whether automatic assignment is on, and takes this variable of the context's model."""
-    model = pm.Model.get_context(error_if_none=False) if _enabled else None
-    if model is None or rv not in model.free_RVs:
-        return False
-    # PyMC asks about a model's variables in order. One detection serves one round of questions,
-    # and no more, since the model or its data may change before the next.
-    position = model.free_RVs.index(rv)
-    verdict = _verdicts.pop(model, None)
-    taken = verdict.taken if verdict and position > verdict.position else _taken(model)
-    if position < len(model.free_RVs) - 1:
-        _verdicts[model] = _Verdict(taken, position)
-    return model.rvs_to_values[rv].name in taken
-
-
-def _taken(model: pm.Model) -> frozenset[str]:
-    try:
-        return frozenset(value.name for value in detect(model).updated)
-    except ValueError:  # Not conjugate, or bad data, which is for PyMC's own steps to report.
-        return frozenset()
+    return sample

@@ -17,6 +17,21 @@ def indexed_part(node: Any) -> Any:
     return op(node.inputs[0], *node.inputs[2:])
 
 
+def default_chains(cores: int | None) -> int:
+    """Return the number of chains that `pm.sample` runs if it is given none."""
+    from pymc.sampling.parallel import _cpu_count
+
+    return max(2, min(4, _cpu_count()) if cores is None else cores)
+
+
+def step_compile_kwargs(options: dict[str, Any]) -> Any:
+    """Return what `pm.sample` would compile its steps with; `backend` is new in PyMC 6."""
+    from pymc.sampling import mcmc
+
+    resolve = getattr(mcmc, "resolve_backend_compile_kwargs", lambda backend, given: given)
+    return resolve(options.get("backend"), options.get("compile_kwargs"))
+
+
 def autocorrelation(chain: Any) -> Any:
     """Return ArviZ's estimate of one chain's autocorrelation, at every lag."""
     return _array_statistics().autocorr(chain)

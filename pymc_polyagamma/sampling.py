@@ -7,16 +7,28 @@ from collections.abc import Sequence
 from typing import Any
 
 import pymc as pm
+from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
+from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pymc.util import RandomState, get_random_generator
 
 from pymc_polyagamma.core.chains.sampler import Sampler
 from pymc_polyagamma.core.chains.schedule import BoostOption
 from pymc_polyagamma.core.propriety import check_propriety
 from pymc_polyagamma.reading import Detection, detect
+from pymc_polyagamma.reading.advice import why_nuts_alone
+from pymc_polyagamma.running.claims import detected, report_nuts_alone
 from pymc_polyagamma.running.cluster.segments import executor_runner
+from pymc_polyagamma.running.handover import run_in_pymc
+from pymc_polyagamma.running.log_density import LogDensity
+from pymc_polyagamma.running.options import (
+    STEP_NAME,
+    check_spelling,
+    needing_pymcs_loop,
+    report_unused,
+)
 from pymc_polyagamma.running.outputs import Outputs
 from pymc_polyagamma.running.results import to_arviz, value_draws, warn_of_poor_convergence
-from pymc_polyagamma.running.run import Runner, log, run_chains
+from pymc_polyagamma.running.run import Runner, log, quietly, run_chains
 from pymc_polyagamma.running.starts import Initvals, chain_starts
 from pymc_polyagamma.running.threads import (
     DEFAULT_CHAINS,
@@ -25,7 +37,7 @@ from pymc_polyagamma.running.threads import (
     default_cores,
     run_on_threads,
 )
-from pymc_polyagamma.step import PolyaGammaGibbs
+from pymc_polyagamma.step import PolyaGammaGibbs, step_for
 
 
 def sample(
@@ -49,7 +61,7 @@ def sample(
     """Sample a model like `pm.sample`, with whole chains of Pólya-Gamma Gibbs in compiled code.
 
     Ctrl-C returns the draws so far. A model with variables that need another step is handed to
-    `pm.sample` with `PolyaGammaGibbs`.
+    `pm.sample`: with `PolyaGammaGibbs` where that helps, and otherwise without.
 
     Parameters
     ----------
@@ -84,8 +96,8 @@ def sample(
     model : Model, optional
         By default, the model of the enclosing ``with`` block.
     **kwargs
-        Further arguments of `pm.sample`, such as `target_accept`, for a model that is handed to
-        it. With any other model they are an error.
+        Any other argument of `pm.sample`. Those that need its loop, such as `callback`, are
+        honoured by running there. Those that have no effect are named in one log line.
 
     Returns
     -------
@@ -98,36 +110,110 @@ def sample(
         If no variable qualifies, or the posterior is improper.
     """
     model = pm.modelcontext(model)
+    options = kwargs | {
+        "draws": draws,
+        "tune": tune,
+        "chains": DEFAULT_CHAINS if chains is None else chains,
+        "cores": cores,
+        "random_seed": random_seed,
+        "initvals": initvals,
+        "progressbar": progressbar,
+        "var_names": var_names,
+        "compute_convergence_checks": compute_convergence_checks,
+        "discard_tuned_samples": discard_tuned_samples,
+        "idata_kwargs": idata_kwargs,
+        "boost": boost,
+        "executor": executor,
+    }
+    return sample_detected(model, detect(model), options)
+
+
+def sample_detected(model: pm.Model, detection: Detection, options: dict[str, Any]) -> Any:
+    """Choose a driver for a model that has been read, and run it with the options of `sample`."""
+    options = _normalised(options)
+    boost, executor = options.pop("boost", "auto"), options.pop("executor", None)
+    with quietly(options.get("quiet", False)):
+        needs = needing_pymcs_loop(options)
+        if not detection.left and not needs:
+            return _run_whole_chains(model, detection, boost, executor, **options)
+        cause = (
+            f"another step must update {', '.join(detection.left)}"
+            if detection.left
+            else f"only its loop can honour `{needs[0]}`"
+        )
+        if executor is not None:
+            raise ValueError(
+                f"`executor` cannot be honoured: this call must go to pm.sample, as {cause}. "
+                "Leave `executor` out, or see explain(model)."
+            )
+        steps = options.pop("step", [])
+        steps = [steps] if isinstance(steps, BlockedStep | CompoundStep) else list(steps)
+        if ours := _our_share(model, detection, [x for step in steps for x in flatten_steps(step)]):
+            log.warning("Running pm.sample with PolyaGammaGibbs, as %s.", cause)
+            steps = [step_for(model, ours, boost), *steps]
+        return run_in_pymc(model, detection, steps, options)
+
+
+def _normalised(given: dict[str, Any]) -> dict[str, Any]:
+    """Drop the options that were not set, give the others one spelling, and check them."""
+    options = {k: v for k, v in given.items() if v is not None or k == "blas_cores"}
+    if "start" in options:  # PyMC 5's former name.
+        if "initvals" in options:
+            raise ValueError("Give either `start` or `initvals`, and not both.")
+        options["initvals"] = options.pop("start")
+    of_step = options.pop(STEP_NAME, {})
+    inspect.signature(PolyaGammaGibbs.__init__).bind(None, **of_step)
+    if "boost" in of_step:
+        options["boost"] = of_step["boost"]
+    if isinstance(options.get("var_names"), str):
+        options["var_names"] = [options["var_names"]]
+    check_count("draws", options["draws"], least=int(options.get("discard_tuned_samples", True)))
+    for name, least in {"tune": 0, "chains": 1, "cores": 1}.items():
+        check_count(name, options.get(name, least), least)
+    inspect.signature(pm.to_inference_data).bind(**options.get("idata_kwargs", {}))
+    return options
+
+
+def _our_share(model: pm.Model, detection: Detection, given: Sequence[Any]) -> Detection | None:
+    """Return what our step should update beside the user's own steps, if that helps at all."""
+    if any(isinstance(step, PolyaGammaGibbs) for step in given):
+        return None
+    theirs = {value for step in given for value in step.vars}
+    rest = [value for value in detection.updated if value not in theirs]
+    share = detection if len(rest) == len(detection.updated) else rest and detected(model, rest)
+    if not share:
+        return None
+    spoken_for = {value for step in given if not isinstance(step, BaseHMC) for value in step.vars}
+    if reason := why_nuts_alone(model, share, spoken_for):
+        report_nuts_alone(reason)
+        return None
+    return share
+
+
+def _run_whole_chains(
+    model: pm.Model,
+    detection: Detection,
+    boost: BoostOption,
+    executor: Any,
+    *,
+    draws: int,
+    chains: int,
+    tune: int | None = None,
+    cores: int | None = None,
+    random_seed: RandomState = None,
+    initvals: Initvals = None,
+    progressbar: bool = True,
+    quiet: bool = False,
+    var_names: Sequence[str] | None = None,
+    compute_convergence_checks: bool = True,
+    discard_tuned_samples: bool = True,
+    idata_kwargs: dict[str, Any] | None = None,
+    **unused: Any,
+) -> Any:
+    check_spelling(unused)
     schedule = Schedule(draws, tune, keep_tuning=not discard_tuned_samples)
-    chains = DEFAULT_CHAINS if chains is None else chains
-    check_count("chains", chains)
-    check_count("cores", 1 if cores is None else cores)
-    var_names = [var_names] if isinstance(var_names, str) else var_names
     *chain_rngs, output_rng = get_random_generator(random_seed).spawn(chains + 1)
     outputs = Outputs(model, var_names, int(output_rng.integers(2**30)))
-    inspect.signature(pm.to_inference_data).bind(**idata_kwargs or {})  # Fail before the run.
-    detection = detect(model)
-
-    if detection.left:
-        options = {"tune": tune, "cores": cores, "var_names": var_names}
-        return _hand_to_pymc(
-            model,
-            detection,
-            boost,
-            executor,
-            draws=draws,
-            chains=chains,
-            random_seed=random_seed,
-            initvals=initvals,
-            progressbar=progressbar,
-            compute_convergence_checks=compute_convergence_checks,
-            discard_tuned_samples=discard_tuned_samples,
-            idata_kwargs=idata_kwargs,
-            **{name: value for name, value in options.items() if value is not None},
-            **kwargs,
-        )
-
-    _refuse_unused(kwargs)
     runner = _runner(executor, cores)
     starts = chain_starts(model, detection, initvals, chain_rngs)
     check_propriety(detection.problem, starts[0].state)
@@ -136,11 +222,13 @@ def sample(
     if schedule.keep_tuning and tune is None:
         schedule = dataclasses.replace(schedule, tune=sampler.tuning_draws)
 
+    report_unused(unused)
     log.info("PolyaGammaGibbs: [%s]", ", ".join(rv.name for rv in model.free_RVs))
-    run = run_chains(runner, sampler, starts, schedule, bool(progressbar))
+    run = run_chains(runner, sampler, starts, schedule, bool(progressbar) and not quiet)
     del sampler  # Free its copy of the design before PyMC makes one for the constant data.
     values = [value_draws(detection, states, output_rng) for states in run.states()]
-    idata = to_arviz(outputs, values, run, **idata_kwargs or {})
+    lp = LogDensity(model, detection).of_chains(values, [own["lp"] for own in run.stats()])
+    idata = to_arviz(outputs, values, run, lp, **idata_kwargs or {})
     if compute_convergence_checks:
         warn_of_poor_convergence(idata, model)
     return idata
@@ -150,28 +238,3 @@ def _runner(executor: Any, cores: int | None) -> Runner:
     if executor is None:
         return functools.partial(run_on_threads, cores=cores or default_cores())
     return executor_runner(executor, threads=cores or 1)
-
-
-def _refuse_unused(kwargs: dict[str, Any]) -> None:
-    unused = [k for k, value in kwargs.items() if not (k == "return_inferencedata" and value)]
-    if unused:
-        raise TypeError(
-            f"sample() cannot honour {', '.join(map(repr, unused))}: it runs this model's chains "
-            "itself. For PyMC's own options, call pm.sample(step=PolyaGammaGibbs(), ...)."
-        )
-
-
-def _hand_to_pymc(
-    model: pm.Model, detection: Detection, boost: BoostOption, executor: Any, **options: Any
-) -> Any:
-    left = ", ".join(detection.left)
-    if executor is not None:
-        raise ValueError(
-            f"`executor` cannot be honoured: another step must update {left}, and only pm.sample "
-            "can run it. Leave `executor` out, or see explain(model) for the reason."
-        )
-    if "step" in options:
-        raise TypeError("sample() takes no `step`. Call pm.sample(step=[PolyaGammaGibbs(), ...]).")
-    log.warning("Running pm.sample with PolyaGammaGibbs, as another step must update %s.", left)
-    with model:
-        return pm.sample(step=PolyaGammaGibbs(boost=boost), **options)

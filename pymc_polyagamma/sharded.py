@@ -96,7 +96,10 @@ def sample_sharded(
 
     with pm.Model(coords={"column": table.columns}, model=None) as labels:
         pm.Flat("beta", dims="column")
-    idata = to_arviz(Outputs(labels), [{"beta": states} for states in run.states()], run)
+    [(_, whitening)] = prior.residual.dense
+    constant = shards.log_choices + np.log(whitening.diagonal() / np.sqrt(2 * np.pi)).sum()
+    lp = [own["lp"] + constant for own in run.stats()]
+    idata = to_arviz(Outputs(labels), [{"beta": states} for states in run.states()], run, lp)
     if compute_convergence_checks:
         warn_of_poor_convergence(idata, labels)
     return idata

@@ -1,27 +1,40 @@
 """The step method for `pm.sample`."""
 
-from typing import Any
+from typing import Any, Self
 
-import numpy as np
 import pymc as pm
 from pymc.initial_point import PointType
 from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
 from pymc.util import RandomGenerator, get_random_generator
 
-from pymc_polyagamma.assignment import claims
 from pymc_polyagamma.core.chains.schedule import BoostOption
-from pymc_polyagamma.reading import detect
-from pymc_polyagamma.running.shim import STEP_NAME, tolerate_nuts_options
+from pymc_polyagamma.reading import Detection, detect
+from pymc_polyagamma.reading.advice import why_nuts_alone
+from pymc_polyagamma.running.claims import claims
+from pymc_polyagamma.running.options import STEP_NAME
+from pymc_polyagamma.running.run import log
+from pymc_polyagamma.running.shim import tolerate_nuts_options
 from pymc_polyagamma.running.walk import StepPlan, Walk
+
+
+@dataclass_state
+class PolyaGammaGibbsState(StepMethodState):
+    """The value of `sampling_state`: all that the chain needs to go on as it would have."""
+
+    tune: bool
+    _draws: int | None
+    _saved_walk: dict[str, Any] | None
 
 
 class PolyaGammaGibbs(BlockedStep):
     """Exact Gibbs sampling of the Gaussian coefficients of logistic-type likelihoods.
 
     Each step draws the Pólya-Gamma variables, the coefficients as one block, and the scales that
-    shape that block. PyMC assigns other steps to any remaining variables.
+    shape that block. PyMC assigns other steps to any remaining variables, with a warning where
+    NUTS alone would be quicker.
 
     Parameters
     ----------
@@ -53,7 +66,7 @@ class PolyaGammaGibbs(BlockedStep):
     """
 
     name = STEP_NAME
-    _state_class = StepMethodState
+    _state_class = PolyaGammaGibbsState
 
     def __init__(
         self,
@@ -66,23 +79,45 @@ class PolyaGammaGibbs(BlockedStep):
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
-        self._model = pm.modelcontext(model)
-        self._boost = boost
-        self._build(vars)
+        model = pm.modelcontext(model)
+        detection = detect(model, vars)
+        self._set_up(model, detection, boost, rng)
+        # Only a step that PyMC assigns gets an `initial_point`, and that one was found to help.
+        if initial_point is None and (reason := why_nuts_alone(model, detection)):
+            log.warning(
+                "PolyaGammaGibbs is likely to be slower than NUTS alone here, unless you give the "
+                "other variables a step of your own: %s. explain(model) says why they are left.",
+                reason,
+            )
+
+    def _set_up(
+        self, model: pm.Model, detection: Detection, boost: BoostOption, rng: RandomGenerator
+    ) -> None:
+        self._model, self._boost = model, boost
+        self._build(detection)
         self.set_rng(rng)
 
-    def _build(self, vars: Any) -> StepPlan:
+    def _build(self, detection: Detection) -> StepPlan:
         """Do all the slow work now, so that forked workers inherit it."""
-        detection = detect(self._model, vars)
         plan = StepPlan(self._model, detection, self._boost)
         self._plan: StepPlan | None = plan
         self._vars, self._data = list(detection.updated), detection.data
         self._model_size = len(self._model.named_vars)
         self.default_tune_steps = plan.sampler.tuning_draws
-        stats: dict[str, Any] = dict.fromkeys(plan.sampler.stat_names, (np.float64, []))
-        self.stats_dtypes_shapes = stats | {"warning": (SamplerWarning, None)}
-        self.stats_dtypes = [{name: dtype for name, (dtype, _) in self.stats_dtypes_shapes.items()}]
+        self._declare(plan.stats)
         return plan
+
+    def _declare(self, stats: dict[str, type]) -> None:
+        shaped: dict[str, Any] = {name: (dtype, []) for name, dtype in stats.items()}
+        self.stats_dtypes_shapes = shaped | {"warning": (SamplerWarning, None)}
+        self.stats_dtypes = [stats | {"warning": SamplerWarning}]
+
+    def _also_reporting(self, name: str, dtype: type) -> Self:
+        """Return a copy that declares one more statistic, for a compound step to fill in."""
+        step = object.__new__(type(self))
+        step.__dict__ = self.__dict__ | {"_walk": None}
+        step._declare(self.stats_dtypes[0] | {name: dtype})
+        return step
 
     def _current_plan(self) -> StepPlan:
         """Return the plan, made anew if the model has had new data or new variables."""
@@ -90,7 +125,7 @@ class PolyaGammaGibbs(BlockedStep):
             self._model is not None
             and (self._data.changed() or len(self._model.named_vars) != self._model_size)
         ):
-            return self._build(self._vars)
+            return self._build(detect(self._model, self._vars))
         return self._plan
 
     @property
@@ -117,8 +152,18 @@ class PolyaGammaGibbs(BlockedStep):
         """Make one transition from `point`, and return the new point and its statistics."""
         plan = self._current_plan()  # A caller's own loop may set new data between two steps.
         if self._walk is None or self._walk.plan is not plan:
-            self._walk = Walk(plan, point, self.rng, self._draws)
+            self._walk = Walk.begin(plan, point, self.rng, self._draws)
         return self._walk.advance(point, self.tune)
+
+    @property
+    def _saved_walk(self) -> dict[str, Any] | None:
+        """The chain so far, as a field of `sampling_state`."""
+        is_current = self._walk is not None and self._walk.plan is self._current_plan()
+        return self._walk.saved() if self._walk and is_current else None
+
+    @_saved_walk.setter
+    def _saved_walk(self, saved: dict[str, Any] | None) -> None:
+        self._walk = Walk.resume(self._current_plan(), saved, self.rng) if saved else None
 
     @staticmethod
     def competence(var: Any, has_grad: bool = False) -> Competence:
@@ -138,6 +183,13 @@ class PolyaGammaGibbs(BlockedStep):
         state = vars(self) | dict.fromkeys(["_walk", "_data", "_BlockedStep__newargs"])
         state["_plan" if self._data or self._plan is None else "_model"] = None
         return object.__new__, (type(self),), state
+
+
+def step_for(model: pm.Model, detection: Detection, boost: BoostOption) -> PolyaGammaGibbs:
+    """Make the step for a model that has been read already."""
+    step = object.__new__(PolyaGammaGibbs)
+    step._set_up(model, detection, boost, None)
+    return step
 
 
 def _register() -> None:

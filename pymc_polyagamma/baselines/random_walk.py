@@ -22,6 +22,7 @@ from pymc_polyagamma.baselines.approximation import approximate
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.memory import require_memory
 from pymc_polyagamma.errors import NotConjugateError
+from pymc_polyagamma.running.claims import unassigned
 
 # The middle of the range 0.23 to 0.30, over which a random walk is close to its best.
 _TARGET_ACCEPTANCE = 0.265
@@ -76,7 +77,7 @@ def metropolis(
     if prior_draws:
         plan.candidates = _prior_candidates(model, prior_draws)
     step = RandomWalk(values, model=model, point=point, plan=plan, tuning_draws=tune)
-    idata = pm.sample(draws, tune=tune, step=step, model=model, **sample_kwargs)
+    idata = unassigned(pm.sample, draws, tune=tune, step=step, model=model, **sample_kwargs)
     for group in (idata.posterior, idata.sample_stats):
         group.attrs["sampling_time"] += seconds
     return idata

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from pymc_polyagamma.comparison.diagnostics import diagnose, elements
 from pymc_polyagamma.comparison.runners import RUNNERS, Settings
 from pymc_polyagamma.comparison.table import Run, tabulate
+from pymc_polyagamma.running.claims import unassigned
 from pymc_polyagamma.running.threads import check_count, default_cores
 
 _INTERRUPTED = "interrupted"
@@ -154,7 +155,7 @@ def _run(name: str, settings: Settings) -> Run:
     # Forked chains inherit this limit, and ignore PyMC's own.
     with threadpool_limits(max(1, settings.cores // settings.chains)):
         start = time.perf_counter()
-        idata = RUNNERS[name](settings)
+        idata = unassigned(RUNNERS[name], settings)
         seconds = time.perf_counter() - start
     model = settings.model
     draws = elements(idata, [model.values_to_rvs[v].name for v in model.continuous_value_vars])

@@ -11,9 +11,11 @@ import pymc as pm
 
 from pymc_polyagamma.baselines.approximation import laplace
 from pymc_polyagamma.baselines.random_walk import metropolis
+from pymc_polyagamma.core.chains.schedule import BoostOption
+from pymc_polyagamma.reading import detect
 from pymc_polyagamma.running.run import log
-from pymc_polyagamma.sampling import sample
-from pymc_polyagamma.step import PolyaGammaGibbs
+from pymc_polyagamma.sampling import sample_detected
+from pymc_polyagamma.step import PolyaGammaGibbs, step_for
 
 _STUCK_DRAWS = 200
 
@@ -38,8 +40,12 @@ class Settings:
         return vars(self) | {"var_names": self.var_names, "compute_convergence_checks": False}
 
 
-def _polyagamma(settings: Settings, **options: Any) -> Any:
-    return sample(**settings.as_keywords(), **options)
+def _polyagamma(settings: Settings, boost: BoostOption = "auto") -> Any:
+    options = settings.as_keywords() | {"boost": boost}
+    detection = detect(model := options.pop("model"))
+    if detection.left:  # `sample` might run NUTS, which this row must not show as ours.
+        options["step"] = step_for(model, detection, boost)
+    return sample_detected(model, detection, options)
 
 
 def _polyagamma_step(settings: Settings) -> Any:

@@ -13,6 +13,7 @@ from pymc_polyagamma.core.chains.sampler import lay_out
 from pymc_polyagamma.core.memory import installed_memory
 from pymc_polyagamma.core.propriety import check_propriety
 from pymc_polyagamma.errors import NotConjugateError
+from pymc_polyagamma.reading.advice import why_nuts_alone
 from pymc_polyagamma.reading.detection import Refusal, examine
 
 _WIDTH = 100
@@ -89,8 +90,9 @@ def explain(model: pm.Model | None = None, vars: Any = None) -> Explanation:
     Explanation
         Print it, or let a notebook show it.
     """
+    model = pm.modelcontext(model)
     try:
-        found = examine(pm.modelcontext(model), vars)
+        found = examine(model, vars)
         if isinstance(found, Refusal):
             return Explanation(found.message.splitlines()[0], {}, found.left, {})
         state = np.zeros(found.problem.size)
@@ -103,6 +105,8 @@ def explain(model: pm.Model | None = None, vars: Any = None) -> Explanation:
         return Explanation(f"Pólya-Gamma sampling refuses this model. {error}", {}, {}, {})
     share = f"{len(found.roles)} of the {len(found.roles) + len(found.left)} free variables"
     summary = f"Pólya-Gamma sampling takes {share if found.left else 'the whole model'}."
+    if reason := why_nuts_alone(model, found):
+        summary += f" But {reason}. So NUTS alone is quicker, and is what sample() runs."
     likelihoods = {
         x.name: f"{x.family.replace('_', ' ').capitalize()}, {math.prod(x.shape):,} rows."
         for x in found.likelihoods

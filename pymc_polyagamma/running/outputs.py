@@ -23,15 +23,20 @@ class Outputs:
     """The free variables on their own scale and the Deterministics, as `pm.sample` records them.
 
     Compiling a PyTensor function takes longer than most runs, so NumPy evaluates the graph on many
-    draws at once. A graph that cannot be vectorised is compiled.
+    draws at once. A graph that cannot be vectorised is compiled. Any other `variables` may be
+    asked for, as named graphs of the value variables.
     """
 
     def __init__(
-        self, model: pm.Model, var_names: Sequence[str] | None = None, seed: int | None = None
+        self,
+        model: pm.Model,
+        var_names: Sequence[str] | None = None,
+        seed: int | None = None,
+        variables: Sequence[Variable] = (),
     ) -> None:
         self.model = model
         self._seed = seed  # For a Deterministic that is itself random.
-        self.variables = _recorded(model, var_names)
+        self.variables = list(variables) or _recorded(model, var_names)
         self._derived = [variable for variable in self.variables if variable.owner]
         types = {type(variable.type).__name__ for variable in ancestors(self._derived)}
         self._vectorises = types.isdisjoint(_NOT_VECTORISED)

@@ -9,7 +9,7 @@ from pymc.backends.base import MultiTrace
 from pymc.backends.ndarray import NDArray
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
-from pymc_polyagamma.core.arrays import Matrix
+from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.reading import Detection
 from pymc_polyagamma.running.outputs import Draws, Outputs
 from pymc_polyagamma.running.run import Run
@@ -27,10 +27,22 @@ def value_draws(detection: Detection, states: Matrix, rng: np.random.Generator) 
 
 
 def to_arviz(
-    outputs: Outputs, chains: Sequence[Draws], run: Run | None = None, **idata_kwargs: Any
+    outputs: Outputs,
+    chains: Sequence[Draws],
+    run: Run | None = None,
+    lp: Sequence[Vector] = (),
+    **idata_kwargs: Any,
 ) -> Any:
-    """Return what `pm.sample` would, given each chain's draws of the value variables."""
-    stats = run.stats() if run else [{}] * len(chains)
+    """Return what `pm.sample` would, given each chain's draws of the value variables.
+
+    A `run` comes with the whole log density, `lp`, at each of its draws.
+    """
+    stats: list[Draws] = [{}] * len(chains)
+    if run:
+        stats = [
+            own | {"diverging": own["diverging"].astype(bool), "lp": density}
+            for own, density in zip(run.stats(), lp, strict=True)
+        ]
     multitrace = MultiTrace(
         [_backend(outputs, n, outputs(values), stats[n]) for n, values in enumerate(chains)]
     )
@@ -55,7 +67,7 @@ def _backend(outputs: Outputs, chain: int, samples: Draws, stats: Draws) -> NDAr
         var_shapes={name: array.shape[1:] for name, array in samples.items()},
         var_dtypes={name: array.dtype for name, array in samples.items()},
     )
-    backend.setup(0, chain, [dict.fromkeys(stats, np.float64)])
+    backend.setup(0, chain, [{name: array.dtype for name, array in stats.items()}])
     backend.samples, backend._stats = dict(samples), [dict(stats)]
     backend.draws = backend.draw_idx = len(next(iter(samples.values())))
     return backend

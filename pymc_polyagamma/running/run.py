@@ -1,8 +1,9 @@
 """One run of several chains, wherever they are run: its clock, its messages and its early end."""
 
+import contextlib
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
@@ -15,6 +16,19 @@ from pymc_polyagamma.running.threads import Schedule, Start, Trace
 log = logging.getLogger("pymc.polyagamma")
 
 Runner = Callable[[Sampler, Sequence[Start], Schedule, Sequence[Trace], Callable[[], None]], None]
+
+
+@contextlib.contextmanager
+def quietly(quiet: bool) -> Iterator[None]:
+    """Silence our messages and PyMC's for a while, if `quiet`."""
+    levels = {each: each.level for each in (log, logging.getLogger("pymc")) if quiet}
+    try:
+        for logger in levels:
+            logger.setLevel(logging.CRITICAL + 1)
+        yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)
 
 
 class WorkersLostError(RuntimeError):

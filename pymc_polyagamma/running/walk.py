@@ -1,6 +1,7 @@
 """What the step method runs: a plan that its chains share, and a chain driven draw by draw."""
 
-from collections.abc import Iterator
+import contextlib
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,20 @@ import pymc as pm
 from pymc.initial_point import PointType
 from pymc.stats.convergence import SamplerWarning, WarningType
 
-from pymc_polyagamma.core.chains.sampler import Sampler
+from pymc_polyagamma.core.arrays import Vector
+from pymc_polyagamma.core.chains.sampler import Chain, Sampler, Snapshot
 from pymc_polyagamma.core.chains.schedule import BoostOption
 from pymc_polyagamma.core.propriety import check_propriety
 from pymc_polyagamma.reading import Detection
+from pymc_polyagamma.reading.advice import left_to_nuts
 from pymc_polyagamma.running.blas import one_blas_thread
+from pymc_polyagamma.running.log_density import LogDensity
 from pymc_polyagamma.running.starts import start_at, state_at, without_initval
 from pymc_polyagamma.running.threads import batch_length
+
+LP = "model_logp"  # PyMC's name for it, until the result is converted.
+# PyMC stacks the statistics of equal name, which would give NUTS's own another dimension.
+DIVERGING_BESIDE_NUTS = "polyagamma_diverging"
 
 # What a draw costs in `pm.sample` itself, in ns. It is a constant so that a seed repeats.
 _PYMC_OVERHEAD = 1e5
@@ -23,7 +31,10 @@ _FIRST_REVIEW = 500
 
 
 class StepPlan:
-    """All that a step's chains share. It holds no part of the model."""
+    """All that a step's chains share.
+
+    `stats` has the types of its statistics. `lp` is among them only if no step comes after ours.
+    """
 
     def __init__(self, model: pm.Model, detection: Detection, boost: BoostOption) -> None:
         self.problem = detection.problem
@@ -35,6 +46,28 @@ class StepPlan:
         with one_blas_thread():
             self.sampler.prepare(state)
 
+        self.diverging = DIVERGING_BESIDE_NUTS if left_to_nuts(model, detection) else "diverging"
+        names = (name for name in self.sampler.stat_names if name not in ("diverging", "lp"))
+        self.stats: dict[str, type] = dict.fromkeys(names, np.float64) | {self.diverging: bool}
+        self._constant, self._density = None, None
+        if not detection.left:
+            self.stats[LP] = np.float64
+            density = LogDensity(model, detection)
+            self._constant = density.constant(*self._trial_draws(state))
+            self._density = density.compiled() if self._constant is None else None
+
+    def _trial_draws(self, state: Vector) -> tuple[list[PointType], list[float]]:
+        """Return two points that differ in every variable, and the core's density at them."""
+        rng, names = np.random.default_rng(0), self.sampler.stat_names
+        draws, stats = np.empty((2, 1, len(state))), np.empty((2, 1, len(names)))
+        for arrays in zip(draws, stats, strict=True):
+            with one_blas_thread():
+                chain = self.sampler.chain(state, rng, jitter=np.ones(len(state), bool))
+                with contextlib.closing(chain):
+                    chain.run(*arrays)
+        points = [{v.name: v.read(draw[0]) for v in self.problem.variables} for draw in draws]
+        return points, stats[:, 0, names.index("lp")].tolist()
+
     def at_default(self, point: PointType) -> set[str]:
         """Name the variables that start where PyMC puts them: a step is not told of `initvals`."""
         return {
@@ -43,68 +76,102 @@ class StepPlan:
             if np.shape(point[name]) == np.shape(default) and np.allclose(point[name], default)
         }
 
+    def report(self, numbers: Vector, point: PointType) -> dict[str, Any]:
+        """Turn the core's statistics of a draw into the step's."""
+        stats = dict(zip(self.sampler.stat_names, numbers.tolist(), strict=True))
+        stats[self.diverging], partial = bool(stats.pop("diverging")), stats.pop("lp")
+        if self._density is not None:
+            stats[LP] = float(self._density(point))
+        elif self._constant is not None:
+            stats[LP] = partial + self._constant
+        return stats
+
+
+@dataclasses.dataclass
+class _Progress:
+    """Where a walk stands. `ahead` has the statistics and values of a batch, `used` in part."""
+
+    batch: int
+    next_review: int
+    drawn: int = 0
+    ahead: list[np.ndarray] = dataclasses.field(default_factory=lambda: [np.empty(0)])
+    used: int = 0
+    returned: list[bytes] | None = None
+
 
 class Walk:
     """One chain, driven a draw at a time."""
 
     def __init__(
-        self, plan: StepPlan, point: PointType, rng: np.random.Generator, draws: int | None
+        self, plan: StepPlan, chain: Chain, rng: np.random.Generator, progress: _Progress
     ) -> None:
-        self.plan = plan
-        problem, sampler = plan.problem, plan.sampler
-        start = start_at(problem, point, plan.at_default(point), rng)
-        self._blas = one_blas_thread(sampler.uses_blas)
-        with self._blas:
-            self._chain = sampler.chain(start.state, rng, jitter=start.jitter)
-        self._rng = rng
-        self._imputers = [(each, point[each.name].dtype) for each in plan.imputers]
-        self._stat_names = sampler.stat_names
-        self._outputs = [v for v in problem.variables if v.updated]
+        self.plan, self._chain, self._rng, self._progress = plan, chain, rng, progress
+        self._blas = one_blas_thread(plan.sampler.uses_blas)
+        self._outputs = [v for v in plan.problem.variables if v.updated]
         self._names = [v.name for v in self._outputs] + [each.name for each in plan.imputers]
-        # Where no other step moves the point, draws are made ahead, which costs less for each.
-        is_alone = len(point) == len(self._outputs) + len(plan.imputers)
-        self._batch = batch_length(sampler, _BATCH_COST) if is_alone else 1
-        self._ahead: Iterator[tuple[Any, ...]] = iter(())
-        self._returned: list[bytes] | None = None
-        self._drawn = 0
+
+    @classmethod
+    def begin(
+        cls, plan: StepPlan, point: PointType, rng: np.random.Generator, draws: int | None
+    ) -> "Walk":
+        start = start_at(plan.problem, point, plan.at_default(point), rng)
+        with one_blas_thread(plan.sampler.uses_blas):
+            chain = plan.sampler.chain(start.state, rng, jitter=start.jitter)
         # PyMC 5 does not say how long a chain will be, so it is reviewed whenever it has doubled.
-        self._next_review = draws or _FIRST_REVIEW
+        walk = cls(plan, chain, rng, _Progress(1, draws or _FIRST_REVIEW))
+        # Where no other step moves the point, draws are made ahead, which costs less for each.
+        if point.keys() == set(walk._names):
+            walk._progress.batch = batch_length(plan.sampler, _BATCH_COST)
+        return walk
+
+    @classmethod
+    def resume(cls, plan: StepPlan, saved: dict[str, Any], rng: np.random.Generator) -> "Walk":
+        with one_blas_thread(plan.sampler.uses_blas):
+            chain = plan.sampler.restore(Snapshot(**saved["chain"]))
+        return cls(plan, chain, rng, _Progress(**saved["progress"]))
+
+    def saved(self) -> dict[str, Any]:
+        """Return all that `resume` needs, in plain containers, which PyMC can compare."""
+        return {"chain": vars(self._chain.snapshot()), "progress": vars(self._progress)}
 
     def advance(self, point: PointType, tune: bool) -> tuple[PointType, list[dict[str, Any]]]:
         """Make a draw from `point`, or at the first call from the start that was chosen for it."""
-        if self._returned is not None and self._returned != self._fingerprint(point):
-            self._ahead, self._batch = iter(()), 1
+        now = self._progress
+        if now.returned is not None and now.returned != self._fingerprint(point):
+            now.used, now.batch = len(now.ahead[0]), 1
             for variable in self.plan.problem.variables:
                 variable.write(self._chain.state, point[variable.name])
         if not tune:
-            if not self._drawn:
+            if not now.drawn:
                 self._chain.stop_tuning()
-            self._drawn += 1
-        numbers, *values = next(self._ahead, None) or self._draw_ahead(1 if tune else self._batch)
+            now.drawn += 1
+        if now.used == len(now.ahead[0]):
+            now.ahead, now.used = self._draw_ahead(1 if tune else now.batch, point), 0
+        numbers, *values = [array[now.used, ...] for array in now.ahead]
+        now.used += 1
         # The trace reads the values by position, so their order must stay.
-        point = {**point, **dict(zip(self._names, map(np.asarray, values), strict=True))}
-        self._returned = self._fingerprint(point)
-        stats = dict(zip(self._stat_names, numbers, strict=True))
-        stats["warning"] = self._review() if self._drawn == self._next_review else None
+        point = {**point, **dict(zip(self._names, values, strict=True))}
+        now.returned = self._fingerprint(point)
+        stats = self.plan.report(numbers, point)
+        stats["warning"] = self._review() if now.drawn == now.next_review else None
         return point, [stats]
 
     def _fingerprint(self, point: PointType) -> list[bytes]:
         return [np.asarray(point[v.name]).tobytes() for v in self.plan.problem.variables]
 
-    def _draw_ahead(self, count: int) -> tuple[Any, ...]:
-        """Make some draws, return the first one's statistics and values, and keep the rest."""
+    def _draw_ahead(self, count: int, like: PointType) -> list[np.ndarray]:
+        """Make some draws, and return their statistics and then each variable's values."""
         draws = np.empty((count, len(self._chain.state)))
-        stats = np.empty((count, len(self._stat_names)))
+        stats = np.empty((count, len(self.plan.sampler.stat_names)))
         with self._blas:
             self._chain.run(draws, stats)
         values = [v.read(draws).astype(v.dtype) for v in self._outputs]
-        values += [each.draw(draws, self._rng).astype(dtype) for each, dtype in self._imputers]
-        self._ahead = zip(stats.tolist(), *values, strict=True)
-        return next(self._ahead)
+        values += [x.draw(draws, self._rng).astype(like[x.name].dtype) for x in self.plan.imputers]
+        return [stats, *values]
 
     def _review(self) -> SamplerWarning | None:
         advice = self._chain.advice()
         if advice is None:
-            self._next_review *= 2
+            self._progress.next_review *= 2
             return None
         return SamplerWarning(WarningType.CONVERGENCE, advice, "warn")

@@ -2,12 +2,16 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy.special import expit
 
 import pymc_polyagamma
+from tests.reading.oracle import pymc_density
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
+UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
+TRANSFORMED = {"idata_kwargs": {"include_transformed": True}}
 
 
 def data(rows=200, slope=1.0, seed=0):
@@ -54,11 +58,46 @@ def with_missing_outcomes():
     return model
 
 
-def with_a_poisson():
-    """`rate` needs another step."""
+def with_a_rate():
+    """NUTS must update `rate`, which is in no likelihood of ours."""
     with regression() as model:
-        pm.Poisson("count", pm.Gamma("rate", 2, 1), observed=[3, 5, 4])
+        add_a_rate()
     return model
+
+
+def add_a_rate():
+    rate = pm.Gamma("rate", 2, 1)
+    pm.Potential("p_rate", -pt.sort(pt.stack([rate, 2 * rate]))[0])
+
+
+def with_latent_trials():
+    """`n` needs another step, and it is not NUTS."""
+    with regression() as model:
+        pm.Binomial("seen", pm.Poisson("n", 8), logit_p=model["beta"][0], observed=[3, 2, 4])
+    return model
+
+
+def with_a_bend():
+    """NUTS must update `bend`, which is in the likelihood."""
+    X, y = data()
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=X @ pm.Normal("beta", shape=2) + a_bend(), observed=y)
+    return model
+
+
+def a_bend():
+    bend = pm.Normal("bend")
+    pm.Potential("p", -(pt.sort(pt.stack([bend, -bend]))[0] ** 2))
+    return bend**3
+
+
+def assert_lp_is_pymcs(model, idata, tolerance=1e-8):
+    density, posterior = pymc_density(model), idata["posterior"]
+    lp = idata["sample_stats"]["lp"]
+    assert lp.dims == ("chain", "draw")
+    for at in [(0, 0), (0, 7), (-1, -1)]:
+        point = {value.name: posterior[value.name].values[at] for value in model.value_vars}
+        assert lp.values[at] == pytest.approx(density(point), rel=tolerance)
 
 
 def with_step(model, step=None, **options):

@@ -144,15 +144,6 @@ def test_progress_advice_and_convergence_checks(monkeypatch, capsys, caplog):
     assert "at least 4 chains" in caplog.text
 
 
-def test_other_variables_go_to_pymc_with_its_arguments(caplog):
-    model = models.with_a_poisson()
-    idata = natively(model, tune=20, cores=1, target_accept=0.9)
-    assert "another step must update rate" in caplog.text
-    assert idata["posterior"]["rate"].shape == idata["sample_stats"]["diverging"].shape == (2, 30)
-    with pytest.raises(ValueError, match="`executor` cannot be honoured"):
-        natively(model, executor=object())
-
-
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
@@ -166,8 +157,15 @@ def test_other_variables_go_to_pymc_with_its_arguments(caplog):
         ({"var_names": ["gamma"]}, ValueError, "gamma"),
         ({"initvals": {"beta": [0, np.inf]}}, ValueError, "start of 'beta' is not finite"),
         ({"initvals": [None] * 3}, ValueError, "number of chains"),
-        ({"target_accept": 0.9}, TypeError, "cannot honour 'target_accept'"),
-        ({"return_inferencedata": False}, TypeError, "cannot honour"),
+        (
+            {"target_acept": 0.9},
+            TypeError,
+            "no option 'target_acept'. Did you mean 'target_accept'",
+        ),
+        ({"nuts": {"max_tredepth": 5}}, TypeError, "max_tredepth"),
+        ({"polyagamma": {"bost": False}}, TypeError, "bost"),
+        ({"nuts_sampler": "nutpy"}, ValueError, "`nuts_sampler` must be"),
+        ({"callback": print, "executor": object()}, ValueError, "`executor` cannot be honoured"),
         ({"idata_kwargs": {"cords": {}}}, TypeError, "cords"),
         ({"executor": "cluster"}, TypeError, "distributed.Client"),
     ],
@@ -180,7 +178,7 @@ def test_bad_arguments_are_refused_before_the_first_draw(monkeypatch, options, e
 
 def test_a_model_with_nothing_for_us_is_refused():
     with pm.Model() as model:
-        pm.Poisson("count", pm.math.exp(pm.Normal("a")), observed=[1, 2])
+        pm.Normal("y", pm.Normal("a"), observed=[1, 2])
     with pytest.raises(NotConjugateError):
         natively(model)
 

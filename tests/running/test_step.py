@@ -5,10 +5,12 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
+from pymc.step_methods.state import equal_dataclass_values
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pymc_polyagamma import NotConjugateError, PolyaGammaGibbs
 from pymc_polyagamma.core.chains.sampler import Chain, Sampler
+from pymc_polyagamma.reading import detect
 from tests.running import models
 from tests.running.models import beta, with_step
 
@@ -124,11 +126,12 @@ def test_only_default_starts_are_jittered(monkeypatch):
         masks.append({v.name: jitter[v.span].all() for v in self.problem.variables})
         return begin(self, state, rng, jitter=jitter, **options)
 
-    monkeypatch.setattr(Sampler, "chain", spy)
     with pm.Model() as model:
         eta = pm.Normal("a") + pm.Normal("b") + pm.Normal("c", initval=0.0)
         pm.Bernoulli("y", logit_p=eta, observed=[0, 1])
-    with_step(model, initvals={"b": 1.0})
+    step = PolyaGammaGibbs(model=model)
+    monkeypatch.setattr(Sampler, "chain", spy)
+    with_step(model, step, initvals={"b": 1.0})
     models.natively(model, initvals={"b": 0.0})
     assert masks == [{"a": True, "b": False, "c": False}] * 4
 
@@ -140,13 +143,18 @@ def test_a_start_that_is_not_finite_is_refused():
 
 def test_the_progress_bar_beside_nuts_and_an_imputed_outcome():
     with models.with_missing_outcomes() as model:
-        pm.Poisson("count", pm.Gamma("rate", 2, 1), observed=[3, 5, 4])
+        models.add_a_rate()
     step = PolyaGammaGibbs(model=model)
     assert {v.name for v in step.vars} == {"beta", "y_unobserved"}
     idata = with_step(model, step, progressbar=True, cores=2)
     assert set(np.unique(idata["posterior"]["y_unobserved"])) == {0, 1}
     assert idata["posterior"]["rate"].std() > 0
-    for name in ("diverging", "acceptance_rate", *set(step.stats_dtypes_shapes) - {"warning"}):
+    for name in (
+        "diverging",
+        "lp",
+        "acceptance_rate",
+        *set(step.stats_dtypes_shapes) - {"warning"},
+    ):
         assert idata["sample_stats"][name].dims == ("chain", "draw")
 
 
@@ -195,7 +203,7 @@ def test_pymc_tunes_for_as_long_as_the_step_asks():
 
 
 def test_a_variable_that_does_not_qualify_is_refused():
-    with models.with_a_poisson() as model, pytest.raises(NotConjugateError, match="rate"):
+    with models.with_a_rate() as model, pytest.raises(NotConjugateError, match="rate"):
         PolyaGammaGibbs([model["rate"]])
 
 
@@ -207,6 +215,23 @@ def test_draws_made_ahead_are_dropped_when_the_point_is_moved():
     point, _ = step.step(model.initial_point())
     assert point["a"] < -10
     assert step.step({"a": np.array(-4.0)})[0]["a"] > -6
+
+
+@pytest.mark.parametrize("build", [models.hierarchical, models.with_latent_trials])
+@pytest.mark.parametrize(("tuned", "drawn"), [(0, 0), (7, 0), (40, 0), (40, 3)])
+def test_a_copy_of_the_sampling_state_goes_on_alike(build, tuned, drawn):
+    model = build()
+    step, other = (PolyaGammaGibbs(model=model, rng=seed) for seed in (1, 2))
+    point = detect(model).initial_point
+    for count in range(1, tuned + drawn + 1):
+        point, _ = step.step(point)
+        if count == 40:
+            step.stop_tuning()
+    other.sampling_state = cloudpickle.loads(cloudpickle.dumps(step.sampling_state))
+    assert equal_dataclass_values(other.sampling_state, step.sampling_state)
+    for _ in range(40):
+        copied, (point, stats) = other.step(point), step.step(point)
+        np.testing.assert_equal(copied, (point, stats))
 
 
 def test_new_data_between_two_steps_is_used():

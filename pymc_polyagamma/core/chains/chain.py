@@ -15,7 +15,7 @@ from pymc_polyagamma.core.moves.scales import ScaleMove
 from pymc_polyagamma.core.record import Problem
 from pymc_polyagamma.core.systems.workspace import Reference, Workspace, passing_failures_on
 
-_OBSERVED = ("jumps", "mean", "spread", "count")
+_OBSERVED = ("jumps", "mean", "spread", "count", "trace", "samples")
 _LEAST_DRAWS_TO_JUDGE = 100
 _POOR_EFFICIENCY = 0.03
 _RARE_BREAKDOWNS = 0.02  # For each draw. A heavy-tailed proposal makes a few in any model.
@@ -23,7 +23,7 @@ _RARE_BREAKDOWNS = 0.02  # For each draw. A heavy-tailed proposal makes a few in
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """All that a tuned chain needs to go on exactly as it would have."""
+    """All that a chain needs to go on exactly as it would have."""
 
     state: Vector
     stream: Words
@@ -31,6 +31,7 @@ class Snapshot:
     sweeps: int
     moves: list[dict[str, Any]]
     observer: dict[str, Any]
+    window: tuple[int, int] | None = None  # While it tunes: the number, and the draws left in it.
 
 
 def _read(owner: object, paths: Sequence[str]) -> dict[str, Any]:
@@ -117,10 +118,8 @@ class Chain:
         )
 
     def snapshot(self) -> Snapshot:
-        """Copy the chain's state. Tuning must have stopped."""
-        transition = self.transition
-        if transition.is_tuning:
-            raise RuntimeError("a chain has no snapshot until tuning has stopped")
+        """Copy the chain's state."""
+        transition, tuner = self.transition, self.tuner
         return Snapshot(
             self.state.copy(),
             transition.noise.stream.copy(),
@@ -128,10 +127,13 @@ class Chain:
             transition.sweeps,
             [_read(move, move.tuned) for move in transition.moves],
             _read(transition.observer, _OBSERVED),
+            (tuner.number, tuner.draws_left) if tuner and transition.is_tuning else None,
         )
 
     def load(self, snapshot: Snapshot) -> None:
         """Take on the tuning and the statistics of a snapshot."""
+        if self.tuner and snapshot.window:
+            self.tuner.resume(*snapshot.window)
         for workspace, reference in zip(self.workspaces, snapshot.references, strict=True):
             workspace.load_reference(reference)
         for move, saved in zip(self.transition.moves, snapshot.moves, strict=True):

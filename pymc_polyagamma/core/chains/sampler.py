@@ -105,14 +105,18 @@ class Sampler:
                 own = system.coefficients
                 chain.state[own] = np.where(wanted[own], start.mode, chain.state[own])
             disperse(chain.workspaces, wanted, rng)
-        options = (self._least_windows(), self.overhead, bool(self.boost))
-        chain.tuner = Tuner(chain.transition, chain.workspaces, updated, *options)
+        chain.tuner = self._tuner(chain)
         return chain
+
+    def _tuner(self, chain: Chain) -> Tuner:
+        options = (self._least_windows(), self.overhead, bool(self.boost))
+        return Tuner(chain.transition, chain.workspaces, self.problem.updated_positions(), *options)
 
     def restore(self, snapshot: Snapshot, threads: int = 1) -> Chain:
         """Make a chain that goes on exactly as the one in the snapshot would have."""
         scales = [each.scales for each in self._starts]
         chain = self._build(snapshot.state, snapshot.stream.copy(), threads, scales)
+        chain.tuner = self._tuner(chain) if snapshot.window else None
         chain.load(snapshot)
         return chain
 

@@ -74,6 +74,10 @@ class Tuner:
         for move in transition.moves:
             move.gain = _GAINS[number]
 
+    def resume(self, number: int, draws_left: int) -> None:
+        self._open_window(number)
+        self.draws_left = draws_left
+
     def advance(self, draws: int) -> None:
         self.draws_left -= draws
         if self.draws_left > 0:

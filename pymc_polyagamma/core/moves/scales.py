@@ -109,6 +109,7 @@ class ProposalMove(Move):
     tuned: ClassVar[tuple[str, ...]] = (
         "repeats",
         *(f"proposal.{name}" for name in ("centre", "root", "step", "independent_share")),
+        "proposal.progress",
     )
 
     def __init__(

@@ -10,6 +10,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy.special import betaln
 
 from pymc_polyagamma.core.families.logit import LogitLayout
 from pymc_polyagamma.core.record import Affine, LogitRows
@@ -40,14 +41,15 @@ class Shard:
         design, successes, counts = read_partition(number, columns, X, y, trials)
         self.number, self.rows = number, len(design)
         self.layout = dense_layout(design, successes, counts)
+        self.log_choices = -np.sum(np.log1p(counts) + betaln(successes + 1, counts - successes + 1))
 
     def __sizeof__(self) -> int:
         # Dask weighs this when it decides whether to move the shard or the task.
         return int(self.layout.tiling.dense.nbytes + self.layout.counts.constant.nbytes)
 
 
-def _describe(shard: Shard) -> tuple[int, float, float]:
-    return shard.rows, shard.layout.augment_cost, shard.layout.evaluate_cost
+def _describe(shard: Shard) -> tuple[int, float, float, float]:
+    return shard.rows, shard.layout.augment_cost, shard.layout.evaluate_cost, shard.log_choices
 
 
 class _BoundShards(threading.local):
@@ -112,7 +114,8 @@ class Shards:
         self._filled = np.flatnonzero(sizes[:, 0]).tolist()
         if not self._filled:
             raise ValueError("X has no rows.")
-        costs = sizes[self._filled, 1:]
+        self.log_choices = float(sizes[:, 3].sum())  # The binomial coefficients, for `lp`.
+        costs = sizes[self._filled, 1:3]
         self.dealer = Dealer(client, [made[n] for n in self._filled], costs[:, 0], self._watch)
         # These steer the tuner, and so the draws: they must not depend on the number of workers.
         self.augment_cost, self.evaluate_cost = _ROUND_TRIP_COST + costs.sum(axis=0)

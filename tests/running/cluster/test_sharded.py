@@ -64,6 +64,8 @@ def test_the_posterior_is_that_of_one_machine(client, tmp_path):
         assert (abs(moment["beta"].values.mean((0, 1)) - expected) < 4 * error).all()
         assert (error < 0.2).all()
     assert sharded["sample_stats"]["boost_acceptance"].mean() > 0.5
+    assert sharded["sample_stats"]["diverging"].values.tolist() == [[False] * 150] * 2
+    models.assert_lp_is_pymcs(model, sharded)
 
 
 def test_arrays_and_labelled_priors_give_the_same_draws(client, undisturbed):

@@ -1,0 +1,88 @@
+"""Which variables our step bids for when PyMC assigns steps.
+
+`auto_assign` replaces `pm.sample`. The bids serve code that had already imported PyMC's own.
+"""
+
+import contextvars
+import weakref
+from dataclasses import dataclass
+from typing import Any
+
+import pymc as pm
+
+from pymc_polyagamma.reading import Detection, detect
+from pymc_polyagamma.reading.advice import why_nuts_alone
+from pymc_polyagamma.running.run import log
+
+_enabled = False
+_is_settled = contextvars.ContextVar("is_settled", default=False)
+
+
+@dataclass
+class _Verdict:
+    """The value variables that we take, and the place in the model of the last one asked about."""
+
+    taken: frozenset[str]
+    position: int
+
+
+_verdicts: "weakref.WeakKeyDictionary[Any, _Verdict]" = weakref.WeakKeyDictionary()
+
+
+def switch(enabled: bool) -> bool:
+    """Turn automatic assignment on or off, and return the earlier setting."""
+    global _enabled
+    previous, _enabled = _enabled, enabled
+    _verdicts.clear()
+    return previous
+
+
+def is_on() -> bool:
+    return _enabled and not _is_settled.get()
+
+
+def unassigned(function: Any, /, *arguments: Any, **options: Any) -> Any:
+    """Call one of PyMC's functions as if automatic assignment were off."""
+    token = _is_settled.set(True)
+    try:
+        return function(*arguments, **options)
+    finally:
+        _is_settled.reset(token)
+
+
+def detected(model: pm.Model, vars: Any = None) -> Detection | None:
+    """Read a model that may be nothing for us, and must then run as if we were not there."""
+    try:
+        return detect(model, vars)
+    except Exception:  # Bad data, too, is for PyMC's own steps to report.
+        log.debug("Leaving the model to PyMC.", exc_info=True)
+        return None
+
+
+def claims(rv: Any) -> bool:
+    """Say whether automatic assignment is on, and takes this variable of the context's model."""
+    model = pm.Model.get_context(error_if_none=False) if is_on() else None
+    if model is None or rv not in model.free_RVs:
+        return False
+    # PyMC asks about a model's variables in order. One detection serves one round of questions,
+    # and no more, since the model or its data may change before the next.
+    position = model.free_RVs.index(rv)
+    verdict = _verdicts.pop(model, None)
+    taken = verdict.taken if verdict and position > verdict.position else _taken(model)
+    if position < len(model.free_RVs) - 1:
+        _verdicts[model] = _Verdict(taken, position)
+    return model.rvs_to_values[rv].name in taken
+
+
+def report_nuts_alone(reason: str) -> None:
+    log.warning("Running PyMC's default sampler alone, as %s.", reason)
+
+
+def _taken(model: pm.Model) -> frozenset[str]:
+    detection = detected(model)
+    if detection is None:
+        return frozenset()
+    if reason := why_nuts_alone(model, detection):
+        report_nuts_alone(reason)
+        return frozenset()
+    return frozenset(value.name for value in detection.updated)

@@ -1,0 +1,79 @@
+"""PyMC's own log density at each draw, for the statistic `lp`.
+
+The core's number is nearly free, and in most models differs from PyMC's by a constant. That is
+checked at two draws. Compiling takes longer than most runs, so it is the last resort.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.graph.basic import Variable
+from pytensor.graph.rewriting.utils import rewrite_graph
+
+from pymc_polyagamma.core.arrays import Vector
+from pymc_polyagamma.graph.evaluate import evaluate
+from pymc_polyagamma.graph.traversal import lowered, rebuild
+from pymc_polyagamma.reading import Detection
+from pymc_polyagamma.running.outputs import Draws, Outputs
+
+
+class LogDensity:
+    """What `model.compile_logp()` computes."""
+
+    def __init__(self, model: pm.Model, detection: Detection) -> None:
+        self._model, self._detection = model, detection
+
+    def constant(self, points: Sequence[Draws], partial: Sequence[float]) -> float | None:
+        """Return what the core's `partial` densities at some points lack, if that is a constant."""
+        is_single = any(value.dtype == "float32" for value in self._model.value_vars)
+        is_partial = self._detection.imputers or self._detection.left
+        if is_single or is_partial or not np.isfinite(partial).all():
+            return None
+        # As written, log(1 − sigmoid(ψ)) loses its digits where ψ is large.
+        for graph in (lambda: self._as_written, lambda: self._stable):
+            try:
+                whole = np.array([evaluate(graph(), self._givens(point)) for point in points])
+            except Exception:  # Operations refuse NumPy each in their own way.
+                return None
+            gaps = whole - partial
+            if np.isfinite(gaps).all() and np.ptp(gaps) <= 1e-8 + 1e-11 * abs(whole).max():
+                return float(gaps.mean())
+        return None
+
+    def of_chains(self, chains: Sequence[Draws], partial: Sequence[Vector]) -> list[Vector]:
+        """Return the density at each draw of each chain, given the core's."""
+        ends = [(0, int(np.argmin(partial[0]))), (-1, int(np.argmax(partial[-1])))]
+        points = [{name: draws[i] for name, draws in chains[c].items()} for c, i in ends]
+        numbers = [partial[c][i] for c, i in ends]
+        # A chain that never moved cannot show whether the gap is a constant.
+        constant = self.constant(points, numbers) if numbers[0] != numbers[1] else None
+        if constant is not None:
+            return [each + constant for each in partial]
+        density = Outputs(self._model, variables=[self._stable.copy("lp")])
+        return [density(draws)["lp"].astype(float) for draws in chains]
+
+    def compiled(self) -> Callable[[Any], Any]:
+        function = self._model.compile_logp()
+        function(self._detection.initial_point)  # Numba compiles now, and not after each fork.
+        return function
+
+    def _givens(self, point: Draws) -> dict[Variable, np.ndarray]:
+        return {value: point[value.name] for value in self._model.value_vars}
+
+    @functools.cached_property
+    def _as_written(self) -> Variable:
+        # Without a C compiler, PyMC folds constants with NumPy.
+        with pytensor.config.change_flags(cxx=""):
+            return lowered([self._model.logp()])[0]
+
+    @functools.cached_property
+    def _stable(self) -> Variable:
+        with pytensor.config.change_flags(cxx=""):
+            copy = rebuild([self._as_written], {})[0]
+            return rewrite_graph(
+                copy, include=("canonicalize", "stabilize", "specialize"), clone=False
+            )

@@ -1,0 +1,92 @@
+"""`lp` and `diverging`, from both drivers."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+from scipy.special import log_expit
+from scipy.stats import norm
+
+from pymc_polyagamma.running.log_density import LogDensity
+from pymc_polyagamma.running.outputs import Outputs
+from tests.running import models
+from tests.running.models import TRANSFORMED, assert_lp_is_pymcs, natively, with_step
+
+DRIVERS = pytest.mark.parametrize("run", [natively, with_step])
+
+
+def counts():
+    X, y = models.data()
+    with pm.Model() as model:
+        mu = pm.math.exp(X @ pm.Normal("beta", shape=2))
+        pm.NegativeBinomial("y", mu=mu, alpha=pm.Exponential("alpha", 1), observed=3 * y)
+    return model
+
+
+def two_blocks():
+    X, y = models.data()
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=pm.Normal("a", 1) * (X @ pm.Normal("beta", shape=2)), observed=y)
+    return model
+
+
+@DRIVERS
+@pytest.mark.parametrize("build", [models.labelled, models.hierarchical, counts])
+def test_lp_is_the_cores_number_and_a_constant(monkeypatch, run, build):
+    constant, found = LogDensity.constant, []
+    monkeypatch.setattr(LogDensity, "constant", lambda *x: found.append(constant(*x)) or found[-1])
+    model = build()
+    idata = run(model, **TRANSFORMED)
+    assert None not in found
+    assert_lp_is_pymcs(model, idata)
+
+
+@DRIVERS
+@pytest.mark.parametrize("build", [models.with_missing_outcomes, two_blocks])
+def test_lp_where_the_cores_number_cannot_serve(run, build):
+    model = build()
+    assert_lp_is_pymcs(model, run(model))
+
+
+def test_lp_in_single_precision():
+    with pytensor.config.change_flags(floatX="float32"):
+        model = models.regression()
+        assert_lp_is_pymcs(model, natively(model), tolerance=1e-5)
+
+
+@DRIVERS
+def test_lp_at_saturated_logits_needs_no_compiling(monkeypatch, run):
+    monkeypatch.setattr(pm.Model, "compile_logp", None)
+    monkeypatch.setattr(Outputs, "_function", None)
+    x = np.array([-90.0, -1.0, 1.0, 90.0])
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=pm.Normal("beta", 2, 0.1) * x, observed=[0, 0, 1, 0])
+    idata = run(model)
+    beta = models.beta(idata)
+    expected = norm.logpdf(beta, 2, 0.1) + log_expit(beta[..., None] * x * [-1, -1, 1, -1]).sum(-1)
+    np.testing.assert_allclose(idata["sample_stats"]["lp"], expected, rtol=1e-7)
+
+
+def test_a_gap_that_is_not_a_constant_is_noticed(monkeypatch):
+    of_chains = LogDensity.of_chains
+    monkeypatch.setattr(
+        LogDensity, "of_chains", lambda self, x, lp: of_chains(self, x, 1.001 * np.array(lp))
+    )
+    model = models.regression()
+    assert_lp_is_pymcs(model, natively(model))
+
+
+@DRIVERS
+@pytest.mark.parametrize("build", [models.regression, models.hierarchical])
+def test_an_easy_model_has_no_divergences(run, build):
+    diverging = run(build(), draws=500, tune=200)["sample_stats"]["diverging"]
+    assert (diverging.dtype, diverging.shape, diverging.sum()) == (bool, (2, 500), 0)
+
+
+@DRIVERS
+def test_proposals_lost_to_floating_point_are_counted(run):
+    group = np.arange(40) % 8
+    with pm.Model() as model:  # The data allow any scale below 1, and the prior reaches 1e-50.
+        u = pm.Normal("u", pm.Normal("a"), pm.LogNormal("sigma", -30, 30, initval=1.0), shape=8)
+        pm.Bernoulli("y", logit_p=u[group], observed=np.arange(40) // 8 % 2)
+    assert run(model, draws=300, tune=200)["sample_stats"]["diverging"].sum() > 0
