@@ -2,7 +2,9 @@
 
 import gzip
 import importlib
+import os
 import re
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -67,6 +69,8 @@ def test_the_example_prints_its_figures_and_saves_its_pictures(name, capsys):
     assert re.search(pattern, printed)
     assert "failed" not in printed
     assert len(list(Path("output").glob("*.png"))) == pictures
+    if folder := os.environ.get("KEEP_PICTURES_IN"):  # `make test` builds the site with them.
+        shutil.copytree("output", Path(folder, name, "output"), dirs_exist_ok=True)
 
 
 @pytest.mark.parametrize(
