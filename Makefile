@@ -2,18 +2,35 @@
 PYTHON ?= python3
 VENV ?= .venv
 PINS ?=
+# To run a part of `make test`: make test CHECKS=pytest TESTS=tests/core
+CHECKS ?= lint pytest site
+TESTS ?=
 BIN := $(VENV)/bin
+SMALL_PICTURES := $(abspath $(VENV))/pictures
 
-.PHONY: demo test benchmark
+.PHONY: demo docs test lint pytest site benchmark
+.NOTPARALLEL:
 
 demo: $(VENV)/installed-examples
 	$(BIN)/python examples/head_to_head.py
 
-test: $(VENV)/installed-test
+docs: $(VENV)/installed-docs
+	$(BIN)/python docs/site/build.py
+
+test: $(VENV)/installed-test $(CHECKS)
+
+lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
-	$(BIN)/pytest
+
+pytest: $(VENV)/installed-test
+	KEEP_PICTURES_IN="$(SMALL_PICTURES)" $(BIN)/pytest $(TESTS)
+
+# `make docs`, but with the pictures that the tests drew, at their small sizes.
+site: $(VENV)/installed-test
+	$(BIN)/python docs/site/build.py --pictures "$(SMALL_PICTURES)"
 
 benchmark: $(VENV)/installed-test
 	$(BIN)/python benchmarks/race.py
