@@ -3,6 +3,8 @@
 import codecs
 import csv
 import gzip
+import io
+import statistics
 import zlib
 from pathlib import Path
 
@@ -26,7 +28,7 @@ def read_saheart(path: Path) -> tuple[np.ndarray, np.ndarray]:
         cells.columns = cells.iloc[0]
         wrong = [name for name in SAHEART_COLUMNS if list(cells.columns).count(name) != 1]
         if wrong:
-            raise DataFileError(f"its first line must name each of these once: {', '.join(wrong)}")
+            raise DataFileError(f"its header must name each of these once: {', '.join(wrong)}")
         cells = cells.iloc[1:][SAHEART_COLUMNS]
         return _to_numbers(cells.replace({"famhist": {"absent": "0", "present": "1"}}), 462)
     except DataFileError as error:
@@ -46,28 +48,49 @@ def read_spambase(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _read_cells(path: Path) -> pd.DataFrame:
-    """Return trimmed, lower-case text, labelled by line and column number, without empty lines."""
+    """Return the table as trimmed, lower-case text, labelled by line and column number.
+
+    Titles above it, notes below it, comments, and empty lines and columns are left out.
+    """
     try:
         raw = Path(path).read_bytes()
         raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
         is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = raw.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
-        separator = max(";\t,", key=text.strip().partition("\n")[0].count)
-        lines = list(csv.reader(text.splitlines(), delimiter=separator, skipinitialspace=True))
+        rows = _split(raw.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace"))
     except (OSError, EOFError, csv.Error, zlib.error) as error:
         raise DataFileError(f"it cannot be read ({error})") from None
-    rows = {number: [cell.strip().lower() for cell in line] for number, line in enumerate(lines, 1)}
-    rows = {number: row for number, row in rows.items() if any(row)}
     if not rows:
         raise DataFileError("it is empty")
-    width = len(next(iter(rows.values())))
+    filled = {number: sum(map(bool, row)) for number, row in rows.items()}
+    usual = statistics.median(filled.values())
+    full = [number for number, count in filled.items() if count > usual / 2]
+    rows = {number: row for number, row in rows.items() if full[0] <= number <= full[-1]}
+    width = statistics.mode(map(len, rows.values()))
     for number, row in rows.items():
-        if len(row) != width:
-            raise DataFileError(f"line {number} has {len(row)} fields, but the first has {width}")
-    return pd.DataFrame(rows.values(), index=list(rows), columns=range(1, width + 1))
+        if any(row[width:]):
+            raise DataFileError(f"line {number} has {len(row)} fields, but most have {width}")
+    cells = pd.DataFrame(rows.values(), index=list(rows)).fillna("")
+    cells.columns += 1
+    return cells.loc[:, (cells != "").any()]
+
+
+def _split(text: str) -> dict[int, list[str]]:
+    """Split at the first separator that most lines have. A comma may also be a decimal mark."""
+    for separator in ";\t|, ":
+        lines = io.StringIO(text.lower(), newline=None)
+        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+        rows = {reader.line_num: [cell.strip() for cell in row] for row in reader}
+        rows = {n: row for n, row in rows.items() if any(row) and not row[0].startswith("#")}
+        if not rows or statistics.median(map(len, rows.values())) > 1:
+            break
+    return rows
 
 
 def _to_numbers(cells: pd.DataFrame, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    text = cells.stack()
+    # "1,234" could be a thousand, and beside a decimal point any comma is in doubt.
+    if text.str.fullmatch(r"-?\d*,(\d\d?|\d{4,})").any() and not text.str.contains(r"\.\d").any():
+        cells = cells.replace(",", ".", regex=True)
     numbers = cells.apply(pd.to_numeric, errors="coerce").to_numpy(float)
     bad = ~np.isfinite(numbers)
     bad[:, -1] = ~np.isin(numbers[:, -1], (0, 1))

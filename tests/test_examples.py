@@ -80,6 +80,10 @@ def test_the_example_prints_its_figures_and_saves_its_pictures(name, capsys):
         lambda text: text.replace(",", "\t").encode("utf-16"),
         lambda text: text.upper().replace(",", " ; ").replace("\n", "\r\n\r\n").encode(),
         lambda text: gzip.compress(text.encode()),
+        lambda text: f"Heart disease; South Africa\nSaved on,Monday,,\n\n{text}462 men\n".encode(),
+        lambda text: ("sep=;\n" + text.replace(",", ";")).encode(),
+        lambda text: text.replace(",", ";").replace(".", ",").encode(),
+        lambda text: re.sub(r"(\d+)\.(\d+)", r'"\1,\2"', text).encode(),
     ],
 )
 def test_a_file_is_read_however_it_was_saved(encode):

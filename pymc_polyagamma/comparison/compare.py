@@ -106,7 +106,7 @@ def compare_samplers(
     samplers : sequence of str
         Any of ``"polyagamma"`` (our `sample`), ``"polyagamma-plain"`` (with ``boost=False``),
         ``"polyagamma-step"`` (our step in `pymc.sample`), ``"nuts"`` (PyMC's), ``"nutpie"``,
-        ``"metropolis"`` and ``"laplace"``.
+        ``"nutpie-low-rank"`` (with its low-rank mass matrix), ``"metropolis"`` and ``"laplace"``.
     draws : int
         Draws in each chain, after tuning.
     chains : int

@@ -23,6 +23,7 @@ _COLOURS = {
     "polyagamma-step": "#56B4E9",
     "nuts": "#D55E00",
     "nutpie": "#E69F00",
+    "nutpie-low-rank": "#8C6D1F",
     "metropolis": "#009E73",
     "laplace": "#000000",
 }

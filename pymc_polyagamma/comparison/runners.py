@@ -76,7 +76,7 @@ def _nuts(settings: Settings) -> Any:
     return run(init="adapt_diag")
 
 
-def _nutpie(settings: Settings) -> Any:
+def _nutpie(settings: Settings, **options: Any) -> Any:
     import nutpie
 
     compiled = nutpie.compile_pymc_model(settings.model, var_names=settings.var_names)
@@ -89,6 +89,7 @@ def _nutpie(settings: Settings) -> Any:
         seed=settings.random_seed,
         progress_bar=settings.progressbar,
         save_warmup=False,
+        **options,
     )
     idata.posterior.attrs["sampling_time"] = time.perf_counter() - start
     return idata
@@ -111,4 +112,5 @@ RUNNERS: dict[str, Callable[[Settings], Any]] = {
     "nutpie": _nutpie,
     "metropolis": _metropolis,
     "laplace": _laplace,
+    "nutpie-low-rank": partial(_nutpie, low_rank_modified_mass_matrix=True),
 }

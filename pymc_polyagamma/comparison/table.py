@@ -50,7 +50,7 @@ class Run:
 def tabulate(outcomes: dict[str, Run | str]) -> pd.DataFrame:
     """Make the table, from each sampler's run or the reason that it has none."""
     runs = {name: run for name, run in outcomes.items() if isinstance(run, Run)}
-    reference = next((name for name in ("nuts", "nutpie") if name in runs), None)
+    reference = next((name for name in ("nuts", "nutpie", "nutpie-low-rank") if name in runs), None)
     rows: dict[str, dict[str, Any]] = {
         name: _measure(run) if isinstance(run, Run) else {"status": run}
         for name, run in outcomes.items()
