@@ -79,7 +79,7 @@ def _split(text: str) -> dict[int, list[str]]:
     for separator in ";\t|, ":
         lines = io.StringIO(text.lower(), newline=None)
         reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-        rows = {reader.line_num: [cell.strip() for cell in row] for row in reader}
+        rows = {n: [cell.strip() for cell in row] for n, row in enumerate(reader, 1)}
         rows = {n: row for n, row in rows.items() if any(row) and not row[0].startswith("#")}
         if not rows or statistics.median(map(len, rows.values())) > 1:
             break
