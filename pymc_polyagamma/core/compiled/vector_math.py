@@ -17,7 +17,7 @@ _LOG2_E = 1 / math.log(2)
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 # Adding this rounds to an integer, and leaves it in the low bits with the exponent's bias.
 _ROUNDER = 1.5 * 2.0**52 + 1023
-_LOG_2 = math.log(2)
+_LOG_2, _ROOT_2 = math.log(2), math.sqrt(2)
 _LARGEST = 708.0  # exp(-708) is near the smallest normal number.
 
 
@@ -33,7 +33,7 @@ def _low_bits_as_exponent(context: Any, value: Any) -> Any:
 
 @inlined
 def exp_negative(x: float) -> float:
-    """Return exp(-x) for x >= 0. Beyond x = 708 it stays at 3e-308; NaN gives NaN."""
+    """Return exp(-x) for x >= -709. Beyond x = 708 it stays at 3e-308; NaN gives NaN."""
     x = _LARGEST if x > _LARGEST else x
     rounded = _ROUNDER - x * _LOG2_E
     power = rounded - _ROUNDER
@@ -48,16 +48,21 @@ def exp_negative(x: float) -> float:
 
 
 @inlined
-def log1p_unit(x: float) -> float:
-    """Return log(1 + x) for 0 <= x <= 1."""
-    # log y = 2 atanh((y - 1)/(y + 1)). Halving y above √2 keeps the argument under 0.172.
-    halved = x > 0.41421356237309503
-    t = (x - 1.0 if halved else x) / (x + 3.0 if halved else x + 2.0)
+def _twice_atanh(t: float) -> float:
+    """Return log((1 + t)/(1 − t)) for |t| < 0.172, by its series."""
     s = t * t
     q = s * s
     low = 2 / 3 + q * (2 / 7 + q * (2 / 11 + q * (2 / 15 + q * (2 / 19))))
     high = 2 / 5 + q * (2 / 9 + q * (2 / 13 + q * (2 / 17)))
-    return t * (2.0 + s * (low + s * high)) + (_LOG_2 if halved else 0.0)
+    return t * (2.0 + s * (low + s * high))
+
+
+@inlined
+def log1p_unit(x: float) -> float:
+    """Return log(1 + x) for 0 <= x <= 1."""
+    halved = x > _ROOT_2 - 1
+    t = (x - 1.0 if halved else x) / (x + 3.0 if halved else x + 2.0)
+    return _twice_atanh(t) + (_LOG_2 if halved else 0.0)
 
 
 @intrinsic
@@ -65,9 +70,12 @@ def _split(context: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         word, real = context.get_value_type(types.int64), arguments[0].type
         bits = builder.bitcast(arguments[0], word)
-        exponent = builder.sub(builder.lshr(bits, word(52)), word(1023))
-        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, word(52))), real)
-        parts = [mantissa, builder.sitofp(exponent, real)]
+        biased = builder.lshr(bits, word(52))
+        unbiased = builder.shl(builder.sub(biased, word(1023)), word(52))
+        # Placed in the low bits of 2⁵², an integer becomes a float; AVX2 has no such conversion.
+        shifted = builder.bitcast(builder.or_(biased, word(1075 << 52)), real)
+        exponent = builder.fsub(shifted, real(2.0**52 + 1023))
+        parts = [builder.bitcast(builder.sub(bits, unbiased), real), exponent]
         return context.make_tuple(builder, signature.return_type, parts)
 
     return types.UniTuple(types.float64, 2)(types.float64), generate
@@ -75,6 +83,9 @@ def _split(context: Any, value: Any) -> Any:
 
 @inlined
 def log_positive(x: float) -> float:
-    """Return log(x) for a finite x >= 1. NaN gives NaN."""
+    """Return log(x) for a finite, normal x > 0. NaN gives NaN."""
     mantissa, exponent = _split(x)
-    return exponent * _LOG_2 + log1p_unit(mantissa - 1.0) + 0.0 * x
+    halved = mantissa > _ROOT_2
+    near = 2.0 if halved else 1.0
+    series = _twice_atanh((mantissa - near) / (mantissa + near))
+    return (exponent + 1.0 if halved else exponent) * _LOG_2 + series + 0.0 * x

@@ -1,0 +1,222 @@
+"""Elementary and special functions of expressions, in forms that keep their digits in the tails.
+
+As PyTensor's compiler does, they rewrite such spellings as log(1 − sigmoid(x)) and log(exp(x)).
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_polyagamma.core.formulas.expressions import (
+    Expression,
+    apply,
+    constant,
+    equal,
+    node,
+    select,
+    spread,
+    take,
+    times,
+)
+from pymc_polyagamma.core.formulas.sums import CUMULATIVE, Sum
+
+Unary = Callable[[Expression], Expression]
+
+_ALWAYS_POSITIVE = ("exp", "sigmoid", "softplus", "normal_cdf")
+_MOST_MULTIPLICATIONS = 8
+
+
+def _before_repeating(function: Unary) -> Unary:
+    """Apply a function to the few elements that a long vector repeats, and see what they are."""
+
+    @functools.wraps(function)
+    def wrapped(x: Expression) -> Expression:
+        if x.op == "take" and x.operands[0].size <= x.size:
+            return take(function(x.operands[0]), x.detail)
+        return function(x)
+
+    return wrapped
+
+
+def _named(body: Unary) -> Unary:
+    """Keep a function's name on its result, for the rewrites and the derivatives."""
+
+    @functools.wraps(body)
+    def function(x: Expression) -> Expression:
+        result = body(x)
+        return result if x.op == "constant" else node(body.__name__, [x], x.size, result)
+
+    return _before_repeating(function)
+
+
+def _of_machine(op: str) -> Unary:
+    return _before_repeating(functools.partial(apply, op))
+
+
+expm1, sqrt, floor, sin = map(_of_machine, ("expm1", "sqrt", "floor", "sin"))
+log_gamma, digamma = map(_of_machine, ("log_gamma", "digamma"))
+
+
+def is_positive(x: Expression) -> bool:
+    """Tell whether the form of an expression shows it to be positive."""
+    if x.op in ("multiply", "divide", "add", "take", "sqrt"):
+        return all(x.op in _ALWAYS_POSITIVE or _is_positive_constant(x) for x in x.operands)
+    return x.op in _ALWAYS_POSITIVE or _is_positive_constant(x)
+
+
+def _is_positive_constant(x: Expression) -> bool:
+    return x.op == "constant" and bool(np.all(x.detail > 0))
+
+
+@_before_repeating
+def exp(x: Expression) -> Expression:
+    return normal_cdf(x.operands[0]) if x.op == "log_normal_cdf" else apply("exp", x)
+
+
+@_before_repeating
+def log(x: Expression) -> Expression:
+    if x.op == "exp":
+        return x.operands[0]
+    if x.op in CUMULATIVE:
+        return _log_cumulative(x.op, x.operands[0])
+    if x.op in ("multiply", "divide") and any(map(is_positive, x.operands)):
+        left, right = map(log, x.operands)
+        return left + right if x.op == "multiply" else left - right
+    return _log_of_sum(Sum.of((1.0, x)), x) or apply("log", x)
+
+
+@_before_repeating
+def log1p(x: Expression) -> Expression:
+    return _log_of_sum(Sum.of((1.0, constant(1.0)), (1.0, x)), x) or apply("log1p", x)
+
+
+def _log_cumulative(op: str, x: Expression) -> Expression:
+    return -softplus(-x) if op == "sigmoid" else log_normal_cdf(x)
+
+
+def _log_of_sum(parts: Sum, whole: Expression) -> Expression | None:
+    """Return the logarithm in a steady form, if the sum is of a kind that has one."""
+    offset, terms = parts
+    if not terms or not math.isfinite(offset) or (not offset and whole in terms):
+        return None
+    if pair := parts.difference():
+        return _log_difference(pair[0].op, *(cdf.operands[0] for cdf in pair))
+    if offset >= 0 and all(x.op == "exp" and m > 0 for x, m in terms.items()):
+        logs = [x.operands[0] + math.log(m) for x, m in terms.items()]
+        return functools.reduce(
+            log_add_exp, [*logs, constant(math.log(offset))] if offset else logs
+        )
+    (x, multiple), *others = terms.items()
+    if not others and multiple > 0 and not offset:
+        return math.log(multiple) + log(x)
+    if not others and offset == -multiple > 0 and x.op in (*CUMULATIVE, "exp"):
+        [y] = x.operands
+        return math.log(offset) + (log1mexp(y) if x.op == "exp" else _log_cumulative(x.op, -y))
+    return apply("log1p", Sum(0.0, terms).expression(whole.size)) if offset == 1 else None
+
+
+def _log_difference(op: str, upper: Expression, lower: Expression) -> Expression:
+    """Return log(F(upper) − F(lower))."""
+    if op == "sigmoid":  # σ(a) − σ(b) = σ(a)·σ(−b)·(1 − exp(b − a)).
+        gap = Sum.of((1.0, lower), (-1.0, upper)).expression(upper.size)
+        return log1mexp(gap) - softplus(-upper) - softplus(lower)
+    is_mirrored = lower > 0  # The lower tail has the digits.
+    high = log_normal_cdf(select(is_mirrored, -lower, upper))
+    return high + log1mexp(log_normal_cdf(select(is_mirrored, -upper, lower)) - high)
+
+
+def log_add_exp(x: Expression, y: Expression) -> Expression:
+    if -math.inf in (x.number, y.number):
+        return spread(y if x.number == -math.inf else x, max(x.size, y.size))
+    if y.number is not None:
+        return y + softplus(x - y)
+    gap = x - y
+    return select(gap < 0, y, x) + softplus(-abs(gap))
+
+
+def quotient(x: Expression, y: Expression) -> Expression:
+    """Divide, recognising 1/(1 + exp(z)) and exp(z)/(1 + exp(z))."""
+    offset, terms = Sum.of((1.0, y))
+    for odds in terms if offset == 1 and list(terms.values()) == [1] else ():
+        if odds.op == "exp" and (x is odds or x.number == 1):
+            logit = odds.operands[0] if x is odds else -odds.operands[0]
+            return spread(sigmoid(logit), max(x.size, y.size))
+    return x / y
+
+
+@_named
+def sigmoid(x: Expression) -> Expression:
+    odds = exp(-abs(x))
+    return select(x > 0, 1.0, odds) / (1 + odds)
+
+
+@_named
+def softplus(x: Expression) -> Expression:
+    return select(x > 0, x, 0.0) + apply("log1p", exp(-abs(x)))
+
+
+@_named
+def log1mexp(x: Expression) -> Expression:
+    """Return log(1 − exp(x)), switching forms at −log 2 (Mächler, 2012)."""
+    return select(x < -math.log(2), apply("log1p", -exp(x)), apply("log", -expm1(x)))
+
+
+def tanh(x: Expression) -> Expression:
+    decay = expm1(-2 * abs(x))
+    return select(x > 0, -decay, decay) / (2 + decay)
+
+
+def _normal_tail(x: Expression) -> tuple[Expression, Expression]:
+    """Write Φ(−|x|) as a factor that varies slowly, times the exponential of −x²/2."""
+    size = abs(x)
+    return 0.5 * apply("erfcx", size * math.sqrt(0.5)), -0.5 * (size * size)
+
+
+@_named
+def normal_cdf(x: Expression) -> Expression:
+    factor, exponent = _normal_tail(x)
+    tail = factor * exp(exponent)
+    return select(x < 0, tail, 1 - tail)
+
+
+@_named
+def log_normal_cdf(x: Expression) -> Expression:
+    factor, exponent = _normal_tail(x)
+    return select(x < 0, apply("log", factor) + exponent, apply("log1p", -(factor * exp(exponent))))
+
+
+@_named
+def mills(x: Expression) -> Expression:
+    """Return φ(x)/Φ(x), the slope of `log_normal_cdf`."""
+    factor, exponent = _normal_tail(x)
+    height = exp(exponent)
+    ratio = select(x < 0, 1.0, height) / select(x < 0, factor, 1 - factor * height)
+    return ratio / math.sqrt(2 * math.pi)
+
+
+@_named
+def erfcx(x: Expression) -> Expression:
+    mirrored = apply("erfcx", abs(x))
+    return select(x < 0, 2 * exp(x * x) - mirrored, mirrored)
+
+
+def maximum(x: Expression, y: Expression) -> Expression:
+    if -math.inf in (x.number, y.number):
+        return spread(y if x.number == -math.inf else x, max(x.size, y.size))
+    return select(x < y, y, select(y <= x, x, math.nan))
+
+
+def power(base: Expression, exponent: Expression) -> Expression:
+    number, size = exponent.number, max(base.size, exponent.size)
+    if number is not None and 2 * abs(number) in range(2 * _MOST_MULTIPLICATIONS + 1):
+        result = sqrt(base) if number % 1 else constant(1.0, base.size)
+        for _ in range(int(abs(number))):
+            result *= base
+        return spread(result if number >= 0 else quotient(constant(1.0), result), size)
+    if is_positive(base):
+        return exp(exponent * log(base))
+    parity = exponent - 2 * floor(0.5 * exponent)
+    sign = select(equal(parity, 0), 1.0, select(equal(parity, 1), -1.0, math.nan))
+    return exp(times(exponent, log(abs(base)))) * select(base < 0, sign, 1.0)

@@ -1,0 +1,151 @@
+"""Lays expressions out as the machine's instructions."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import aligned_zeros, slots
+from pymc_polyagamma.core.formulas.expressions import (
+    ELEMENTWISE,
+    Expression,
+    computed,
+    computed_operands,
+    postorder,
+)
+from pymc_polyagamma.core.formulas.machine import (
+    LOG_GAMMA,
+    OPERATIONS,
+    WORDS,
+    Machine,
+    SpecialMachine,
+)
+
+# About nanoseconds: for an instruction, for an element of a plain one, and of the others.
+_INSTRUCTION_COST, _PLAIN_COST = 4.0, 0.12
+_COSTS = {"exp": 1.2, "expm1": 1.6, "log": 1.5, "log1p": 1.9, "divide": 0.4, "sqrt": 0.6}
+_COSTS |= {"log_gamma": 4.5, "digamma": 3.0, "erfcx": 2.2, "sin": 15.0, "floor": 1.0}
+_COSTS |= {"take": 0.5, "scatter": 1.5, "sum": 1.0}
+_LINE = 8  # Numbers in a cache line.
+
+
+class Program:
+    """Instructions in `sections`, each of which writes some outputs to places of its own choice.
+
+    The memory starts with the inputs, end to end, and then `output_size` numbers. Elementwise
+    expressions may be run on `width` rows at once, which makes everything that much longer. A
+    program holds only arrays, so it can be pickled.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[Expression],
+        sections: Sequence[Mapping[int, Expression]],
+        width: int = 1,
+        output_size: int = 0,
+    ) -> None:
+        self.input_size = sum(x.size for x in inputs)
+        ends = (place + x.size for section in sections for place, x in section.items())
+        self.output_size = max([output_size, *ends])
+        writer = _Writer(inputs, (self.input_size + self.output_size) * width, width)
+        starts, self.costs = [0], list[float]()
+        for section in sections:
+            writer.write({(self.input_size + at) * width: x for at, x in section.items()})
+            self.costs.append(sum(map(_cost, writer.code[starts[-1] :])))
+            starts.append(len(writer.code))
+        self._size, self._constants = writer.size, writer.constants
+        self._tables = (
+            slots(np.reshape(writer.code, -1)),
+            slots(starts),
+            slots(np.concatenate([[], *writer.indices])),
+            np.concatenate([[], *writer.matrices]),
+        )
+
+    def machine(self) -> Machine:
+        """Make a machine, for one thread's use."""
+        memory = aligned_zeros(self._size)
+        for place, size, numbers in self._constants:
+            memory[place : place + size] = numbers
+        is_special = self._tables[0][::WORDS].max(initial=0) >= LOG_GAMMA
+        return (SpecialMachine if is_special else Machine)(memory, self._tables)
+
+
+def _cost(instruction: Sequence[int]) -> float:
+    name, length, width = OPERATIONS[instruction[0]], instruction[1], instruction[5]
+    if name in ("scatter", "sum", "matrix"):
+        length = length * (width + 20) if name == "matrix" else width
+    return _INSTRUCTION_COST + length * _COSTS.get(name, _PLAIN_COST)
+
+
+class _Writer:
+    """Finds a place for each result, and uses it again once that result is no longer needed."""
+
+    def __init__(self, inputs: Sequence[Expression], reserved: int, width: int) -> None:
+        starts = np.cumsum([0, *(x.size * width for x in inputs)]).tolist()
+        self.size, self._width = reserved, width
+        self._fixed = dict(zip(inputs, starts, strict=False))
+        self._free: dict[int, list[int]] = defaultdict(list)
+        self.code: list[list[int]] = []
+        self.constants: list[tuple[int, int, np.ndarray]] = []
+        self.indices: list[np.ndarray] = []
+        self.matrices: list[np.ndarray] = []
+
+    def write(self, outputs: Mapping[int, Expression]) -> None:
+        outputs = {place: computed(x) for place, x in outputs.items()}
+        homes = {x: place for place, x in outputs.items()}
+        order = list(postorder(outputs.values(), computed_operands))
+        uses = Counter(operand for x in order for operand in computed_operands(x))
+        places: dict[Expression, int] = {}
+        for x in order:
+            if not x.operands:
+                places[x] = self._leaf(x)
+                continue
+            # An operand is freed afterwards: a loop that works in place would not use vectors.
+            places[x] = homes[x] if x in homes else self._claim(x.size)
+            self._emit(x, places[x], [places[operand] for operand in computed_operands(x)])
+            for operand in computed_operands(x):
+                uses[operand] -= 1
+                if not uses[operand] and operand.operands and operand not in homes:
+                    self._free[operand.size].append(places[operand])
+        for place, x in outputs.items():
+            if places[x] != place:
+                self._add("copy", x.size, place, places[x])
+
+    def _leaf(self, x: Expression) -> int:
+        if x not in self._fixed:
+            assert x.op == "constant", f"{x.detail} is not among the inputs"
+            self._fixed[x] = self._extend(x.size)
+            self.constants.append((self._fixed[x], x.size * self._width, x.detail))
+        return self._fixed[x]
+
+    def _claim(self, size: int) -> int:
+        return self._free[size].pop() if self._free[size] else self._extend(size)
+
+    def _extend(self, size: int) -> int:
+        length = size * self._width
+        place = self.size + (-self.size % _LINE if length >= _LINE else 0)
+        self.size = place + length
+        return place
+
+    def _add(self, op: str, size: int, place: int, *operands: int) -> None:
+        words = [OPERATIONS.index(op), size * self._width, place, *operands]
+        self.code.append(words + [0] * (WORDS - len(words)))
+
+    def _emit(self, x: Expression, place: int, sources: list[int]) -> None:
+        length = x.operands[0].size
+        if x.op in ELEMENTWISE:
+            self._add(x.op, x.size, place, *sources)
+        elif x.op == "join":
+            for part, source in zip(x.operands, sources, strict=True):
+                self._add("copy", part.size, place, source)
+                place += part.size
+        elif x.op == "take" and length == 1:
+            self._add("fill", x.size, place, *sources)
+        elif x.op == "take" and np.all(np.diff(x.detail) == 1):
+            self._add("copy", x.size, place, sources[0] + int(x.detail[0]))
+        elif x.op == "scatter" and x.size == 1:
+            self._add("sum", 1, place, *sources, 0, length)
+        else:
+            table = self.matrices if x.op == "matrix" else self.indices
+            self._add(x.op, x.size, place, *sources, sum(map(len, table)), length)
+            table.append(x.detail.ravel())
