@@ -16,7 +16,7 @@ from pymc_polyagamma.core.arrays import Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.struct import Struct, method
 from pymc_polyagamma.core.families.logit import LogitLayout, LogitPasses
 from pymc_polyagamma.core.record import Affine, LogitRows
-from pymc_polyagamma.core.rows.base import GRADIENT, VALUE
+from pymc_polyagamma.core.rows.interface import GRADIENT, VALUE
 from pymc_polyagamma.core.solvers.dense import dense_factor
 
 SHAPES = {

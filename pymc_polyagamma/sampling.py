@@ -125,7 +125,7 @@ def sample(
         "boost": boost,
         "executor": executor,
     }
-    return sample_detected(model, detect(model), options)
+    return sample_detected(model, detect(model, needs_omega=not boost), options)
 
 
 def sample_detected(model: pm.Model, detection: Detection, options: dict[str, Any]) -> Any:

@@ -80,7 +80,7 @@ class PolyaGammaGibbs(BlockedStep):
         blocked: bool = True,
     ) -> None:
         model = pm.modelcontext(model)
-        detection = detect(model, vars)
+        detection = detect(model, vars, needs_omega=not boost)
         self._set_up(model, detection, boost, rng)
         # Only a step that PyMC assigns gets an `initial_point`, and that one was found to help.
         if initial_point is None and (reason := why_nuts_alone(model, detection)):
@@ -125,7 +125,7 @@ class PolyaGammaGibbs(BlockedStep):
             self._model is not None
             and (self._data.changed() or len(self._model.named_vars) != self._model_size)
         ):
-            return self._build(detect(self._model, self._vars))
+            return self._build(detect(self._model, self._vars, needs_omega=not self._boost))
         return self._plan
 
     @property

@@ -156,7 +156,7 @@ def approximate(model: Any) -> Gaussian:
     detection = detect(model)
     system = _only_system(detection)
     state = state_at(detection.problem, detection.initial_point)
-    scales = _scales(system)
+    scales = system.theta
     fitted = np.union1d(np.r_[system.coefficients], scales)
     require_memory(4 * 8 * len(fitted) ** 2, "The Laplace approximation")
     check_propriety(detection.problem, state)
@@ -179,11 +179,6 @@ def approximate(model: Any) -> Gaussian:
     return Gaussian(detection, state, fitted, covariance, time.perf_counter() - start)
 
 
-def _scales(system: System) -> np.ndarray:
-    local = [scales.positions for scales in system.local_scales]
-    return np.unique(np.concatenate([system.scales, *local])).astype(int)
-
-
 def _only_system(detection: Detection) -> System:
     for name, reason in detection.left.items():
         raise NotConjugateError(f"laplace() needs the whole model, but {name!r} is left: {reason}")
@@ -194,7 +189,7 @@ def _only_system(detection: Detection) -> System:
             f"{detection.problem.label(others[0].coefficients.start)} is in a second block. "
             + _SAMPLE_INSTEAD
         )
-    if len(scales := _scales(system)) > _MAX_SCALES:
+    if len(scales := system.theta) > _MAX_SCALES:
         raise NotConjugateError(
             f"laplace() takes up to {_MAX_SCALES} scales, but this model has {len(scales)}, such "
             f"as {detection.problem.label(scales[-1])}. {_SAMPLE_INSTEAD}"
@@ -212,7 +207,7 @@ class _Marginal:
     def at(self, scales: Vector) -> tuple[Vector, tuple[Matrix, bool]]:
         """Return the state at the coefficients' mode, and their precision's Cholesky factor."""
         state = self._state.copy()
-        state[_scales(self._system)] = scales
+        state[self._system.theta] = scales
         state[self._system.coefficients], precision = find_mode(self._system, state)
         return state, cho_factor(precision)
 

@@ -1,12 +1,11 @@
 """The log density that a `System` stands for, in plain NumPy: a reference, not a fast path."""
 
 import numpy as np
-from scipy.special import log_softmax
 
 from pymc_polyagamma.core.arrays import Vector
-from pymc_polyagamma.core.record import GaussianRows, LogitRows, SoftmaxRows, System
+from pymc_polyagamma.core.record import GaussianRows, LikelihoodRows, System
 
-Rows = LogitRows | SoftmaxRows | GaussianRows
+Rows = LikelihoodRows | GaussianRows
 
 
 def log_density(system: System, state: Vector) -> float:
@@ -18,9 +17,12 @@ def log_density(system: System, state: Vector) -> float:
     if not np.isfinite(values).all():
         return -np.inf
     effects = system.effects(state[system.coefficients], values)
-    all_rows: tuple[Rows, ...] = (*system.likelihoods, *system.gaussian)
-    total = sum(row_log_density(rows, effects, values).sum() for rows in all_rows)
+    total = sum(row_log_density(rows, effects, values).sum() for rows in all_rows(system))
     return float(total + log_terms(system, values).sum())
+
+
+def all_rows(system: System) -> tuple[Rows, ...]:
+    return (*system.likelihoods, *system.gaussian)
 
 
 def log_terms(system: System, values: Vector) -> Vector:
@@ -28,18 +30,8 @@ def log_terms(system: System, values: Vector) -> Vector:
     return values[len(values) - (system.values.log_terms if system.values else 0) :]
 
 
-def logits(rows: LogitRows | SoftmaxRows, effects: Vector, values: Vector) -> np.ndarray:
-    """Return ψ for each row, or for a softmax the log probabilities, with a row for each class."""
-    if isinstance(rows, SoftmaxRows):
-        return log_softmax([logit(effects) for logit in rows.logits], axis=0)
-    return rows.logit(effects) + (0 if rows.shift is None else rows.shift(values))
-
-
 def row_log_density(rows: Rows, effects: Vector, values: Vector) -> np.ndarray:
     """Return the log density of each row."""
     if isinstance(rows, GaussianRows):
         return -0.5 * rows.weight * values[rows.weight_value] * rows.residual(effects) ** 2
-    psi = logits(rows, effects, values)
-    if isinstance(rows, SoftmaxRows):
-        return (psi * [count(values) for count in rows.counts]).sum(axis=0)
-    return rows.successes(values) * psi - rows.trials(values) * np.logaddexp(0, psi)
+    return rows.family.log_density(*rows.inputs_at(effects))

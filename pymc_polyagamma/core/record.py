@@ -1,29 +1,32 @@
 """The frozen record of arrays that stands between a PyMC model and the numerical core.
 
 The *state* is one float64 vector with every variable that the sampler updates or reads, on PyMC's
-transformed scale. A `System` is a slice β of it that is jointly Gaussian given ω and the rest, θ::
+transformed scale. A `System` is a slice β of it, the coefficients, given the rest, θ::
 
-    values  = f(θ)                      any function, compiled; values[0] is always 1
-    effects = T(values) β + t(values)   such as σ·z, or β itself
-    logits  = A effects + offset        A is constant
+    values     = f(θ)                      any function; values[0] is always 1
+    effects    = T(values) β + t(values)   such as σ·z, or β itself
+    predictors = A effects + offset        A is constant
 
-Up to terms that are free of β and of the scales that the system updates, the log density is the sum
+Up to terms that are free of β and of the θ that the system updates, the log density is the sum
 of the likelihoods' rows, the Gaussian rows and the log terms among the values.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from pymc_polyagamma.core.arrays import Indices, Matrix, Vector
+from pymc_polyagamma.core.families.base import Family
+from pymc_polyagamma.core.formulas.callables import Function
 from pymc_polyagamma.core.state import Variable
 
 NO_COEFFICIENT = -1
 NO_OWNER = -1
 # An effect with more entries than this, such as a row of a Cholesky factor, is kept dense.
 LONG_EFFECT = 24
+_FEW_SCALES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,17 @@ class Affine:
             result += (self.sparse @ vectors[..., : self.sparse.shape[1]].T).T
         return result
 
+    def columns(self) -> Indices:
+        """Return the columns that are used, with repeats."""
+        sparse = [] if self.sparse is None else [self.sparse.indices]
+        return np.concatenate([np.zeros(0, np.int64), *sparse, *(x for x, _ in self.dense)])
+
+    def __sub__(self, other: "Affine") -> "Affine":
+        width = max((x.sparse.shape[1] for x in (self, other) if x.sparse is not None), default=0)
+        left, right = (Affine(x.offset, (), x.sparse).to_sparse(width) for x in (self, other))
+        dense = (*self.dense, *((columns, -1.0 * matrix) for columns, matrix in other.dense))
+        return Affine(self.offset - other.offset, dense, left - right if width else None)
+
     def to_sparse(self, width: int) -> csr_array:
         """Return the linear part as one matrix, without stored zeros."""
         total = csr_array((len(self), width))
@@ -69,31 +83,22 @@ class Affine:
 
 
 @dataclass(frozen=True, eq=False)
-class LogitRows:
-    """Rows with log likelihood ``successes·ψ − trials·log(1 + exp ψ)``, for ψ = logit + shift.
+class LikelihoodRows:
+    """Rows of one family. Its predictors and givens are affine in the effects.
 
-    `logit` is affine in the effects, and the other three in the values, with no dense part.
-    A negative binomial has logit = log mean, shift = −log α, successes = y and trials = y + α.
+    No coefficient reaches a given, and those that the family sums have no dense part.
     """
 
     name: str
-    logit: Affine
-    successes: Affine
-    trials: Affine
-    shift: Affine | None = None
+    family: Family
+    predictors: tuple[Affine, ...]
+    givens: tuple[Affine, ...]
 
+    def __len__(self) -> int:
+        return len(self.givens[0])
 
-@dataclass(frozen=True, eq=False)
-class SoftmaxRows:
-    """Rows with log likelihood ``Σ_k counts[k]·log softmax(logits)[k]``.
-
-    `logits` are affine in the effects, and `counts` in the values, with no dense part. Across all
-    the softmax likelihoods of a system, a coefficient reaches at most one class number k.
-    """
-
-    name: str
-    logits: tuple[Affine, ...]
-    counts: tuple[Affine, ...]
+    def inputs_at(self, effects: Vector) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        return [x(effects) for x in self.predictors], [x(effects) for x in self.givens]
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,17 +134,23 @@ class Effects:
 
 
 class ValueFunction(Protocol):
-    """The function from θ to the values. It can be pickled, and compiles on first use."""
+    """The function from θ to the values. It can be pickled."""
 
-    def address(self) -> int:
-        """Return the address of a thread-safe ``int64 f(double *inputs, double *values)``.
+    @property
+    def cost(self) -> float:
+        """The counted operations of one call, in about nanoseconds."""
 
-        It fills all the values and returns 0, or returns 1 where θ is invalid. The address is good
-        for as long as this object lives.
+    def bind(self) -> Function:
+        """Return it in the form that compiled code calls."""
+
+    def bind_gradient(self) -> Function:
+        """Return the function from θ and weights w, end to end, to the gradient of w·values.
+
+        The gradient is the end of its outputs.
         """
 
     def __call__(self, inputs: Vector) -> Vector:
-        """Evaluate once from Python, without compiling."""
+        """Evaluate once with NumPy, without compiling."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,37 +172,52 @@ class LocalScales:
     """A vector of scales whose elements are independent given the rest, and so all move at once.
 
     Value k depends on element `owner[k]` of ``state[positions]`` and on no other, or on none if
-    that is `NO_OWNER`. The elements set no `successes`, `trials`, `shift` or `counts`, and no
-    Gaussian row depends on two of them.
-
-    If `holds_effects`, as for a horseshoe, they move with the likelihood's effects held still. An
-    effect that a likelihood uses, and that has an entry with an owned value, then has only that
-    entry. Its coefficient is in no other effect that a likelihood uses, and counts as owned too.
-
-    Otherwise, as for discriminations, they move given ω and β. Then there is no softmax, and no row
-    of a likelihood depends on two of them.
+    that is `NO_OWNER`. The elements set no given, and no Gaussian row depends on two of them. An
+    effect that a likelihood uses, and that has an entry with an owned value, has only that entry.
+    Its coefficient is in no other effect that a likelihood uses, and counts as owned too.
     """
 
     positions: Indices
     owner: Indices
-    holds_effects: bool = True
+    is_binary: bool = False
+
+
+def _nowhere() -> Indices:
+    return np.zeros(0, np.int64)
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """One jointly Gaussian block, with the scales that are updated beside it.
+    """One block of coefficients with Gaussian priors, and the θ that is updated beside it.
 
-    `scales` are positions in the state, all among ``values.inputs``. `values` is None where nothing
-    depends on θ; the only value is then 1.
+    Each part of θ is some positions in the state, among ``values.inputs``. `scales` are a few that
+    shape the coefficients, and `indicators` are 0 or 1. The other continuous ones, `parameters`,
+    move by gradients, and the first `dense_parameters` of them may be strongly correlated.
+    `values` is None where nothing depends on θ; the only value is then 1.
     """
 
     coefficients: slice
     effects: Effects
-    likelihoods: tuple[LogitRows | SoftmaxRows, ...]
+    likelihoods: tuple[LikelihoodRows, ...]
     gaussian: tuple[GaussianRows, ...]
     values: Values | None
     scales: Indices
     local_scales: tuple[LocalScales, ...] = ()
+    parameters: Indices = field(default_factory=_nowhere)
+    dense_parameters: int = 0
+    indicators: Indices = field(default_factory=_nowhere)
+
+    @property
+    def needs_gradient(self) -> bool:
+        """Whether θ moves by gradients: it has parameters, or many scales and no sweep."""
+        is_augmented = all(rows.family.is_augmented for rows in self.likelihoods)
+        return len(self.parameters) > 0 or (len(self.scales) > _FEW_SCALES and not is_augmented)
+
+    @property
+    def theta(self) -> Indices:
+        """All the positions of θ that this system updates."""
+        local = [each.positions for each in self.local_scales]
+        return np.unique(np.concatenate([self.scales, self.parameters, self.indicators, *local]))
 
     @property
     def size(self) -> int:
@@ -216,9 +242,7 @@ class Problem:
         """List the elements of the state that the systems move."""
         moved = np.zeros(self.size, dtype=bool)
         for system in self.systems:
-            moved[system.coefficients] = moved[system.scales] = True
-            for local in system.local_scales:
-                moved[local.positions] = True
+            moved[system.coefficients] = moved[system.theta] = True
         return np.flatnonzero(moved)
 
     def variable_at(self, position: int) -> Variable:

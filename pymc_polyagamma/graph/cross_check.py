@@ -1,36 +1,44 @@
 """Compare a compiled value function with its plain evaluation, before anything is drawn with it."""
 
-import ctypes
-from collections.abc import Callable
-
+import numba
 import numpy as np
+import pytensor
 
 from pymc_polyagamma.core.arrays import Vector
+from pymc_polyagamma.core.formulas.callables import Function
+from pymc_polyagamma.graph.frozen import FrozenGraph
+from pymc_polyagamma.graph.traversal import postorder
 
-_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
 _STEPS = (0.0, 0.2, 0.9)
 
 
-def computes_the_same(
-    address: int,
-    plain: Callable[[Vector], Vector],
-    start: Vector,
-    is_continuous: np.ndarray,
-    tolerance: float = 1e-6,
-) -> bool:
-    """Tell whether the `ValueFunction` at `address` agrees with `plain`, at and around `start`.
+def disagreement() -> RuntimeError:
+    return RuntimeError(
+        f"The code that PyTensor {pytensor.__version__} and numba {numba.__version__} compiled "
+        "for this model's scales disagrees with their plain evaluation, so nothing was drawn. "
+        "Use NUTS for this model, and please report it as a bug of pymc-polyagamma."
+    )
 
-    Each value may differ by `tolerance` times its size, and by what rounding explains. Points where
-    `plain` is not finite prove nothing, since compiled code may use steadier formulas.
+
+def computes_the_same(function: Function, graph: FrozenGraph) -> bool:
+    """Tell whether a function agrees with a graph's plain evaluation, at and around its start.
+
+    Each value may differ by a small share of its size, and by what rounding explains. Points where
+    the plain one is not finite prove nothing, since compiled code may use steadier formulas.
     """
-    rng = np.random.default_rng(0)
+    rng, start, is_continuous = np.random.default_rng(0), graph.start, graph.is_continuous
+    tolerance = 1e-3 if _rounds_to_single(graph) else 1e-6
+
+    def plain(point: Vector) -> Vector:
+        return graph.flat(point, len(function.outputs))
+
     # An input keeps its sign, in case it must be positive.
     reach = is_continuous * np.where(start == 0, 1, np.minimum(abs(start), 1))
     points = [start + step * reach * rng.uniform(-1, 1, len(start)) for step in _STEPS]
     cases = [(point, values) for point in points if np.isfinite(values := plain(point)).all()]
     size = np.max([abs(values) for _, values in cases], axis=0, initial=0)
     for point, expected in cases:
-        error = abs(_call(address, point, len(expected)) - expected)
+        error = abs(_call(function, point) - expected)
         if (error <= tolerance * size).all():
             continue
         # A tiny step rounds everything afresh, and so shows what an ill-conditioned matrix blurs.
@@ -42,7 +50,13 @@ def computes_the_same(
     return True
 
 
-def _call(address: int, point: Vector, size: int) -> Vector:
-    values = np.full(size, np.nan)
-    is_invalid = _SIGNATURE(address)(point.ctypes.data, values.ctypes.data)
-    return np.full(size, np.nan) if is_invalid else values
+def _call(function: Function, point: Vector) -> Vector:
+    function.inputs[:] = point
+    return function.outputs.copy() if function.run() else np.full(len(function.outputs), np.nan)
+
+
+def _rounds_to_single(graph: FrozenGraph) -> bool:
+    """Tell whether compiled code would work in float32, which the plain evaluation never does."""
+    return any(
+        x.owner and getattr(x.type, "dtype", "") == "float32" for x in postorder(graph.outputs)
+    )

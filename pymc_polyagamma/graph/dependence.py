@@ -1,5 +1,6 @@
 """Which value variables each tensor depends on, and the numbers and shapes of the rest."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -70,6 +71,16 @@ class Dependence:
         if variable not in self._shapes:
             self._shapes[variable] = np.shape(evaluate(variable, self.point | self._numbers))
         return self._shapes[variable]
+
+    def learn_shapes(self, outputs: Iterable[Variable]) -> None:
+        """Find all the shapes in a graph by one evaluation, which is quicker than one for each."""
+        tensors = [x for x in postorder(outputs) if None in getattr(x.type, "shape", ())]
+        tensors = [x for x in tensors if x not in self._shapes and not self.is_random(x)]
+        numbers = evaluate(tensors, self.point | self._numbers)
+        self._shapes |= dict(zip(tensors, map(np.shape, numbers), strict=True))
+
+    def size(self, variable: Variable) -> int:
+        return math.prod(self.shape(variable))
 
     def _visit(self, variable: Variable) -> None:
         inputs = inputs_of(variable)

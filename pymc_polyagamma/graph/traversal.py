@@ -8,9 +8,9 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.scalar import Mul
+from pytensor.tensor import broadcast_arrays, logsumexp, stack
 from pytensor.tensor.math import Sum, dot
 from pytensor.tensor.random.op import RNGConsumerOp
-from pytensor.tensor.special import Softmax
 
 
 def inputs_of(variable: Variable) -> Sequence[Variable]:
@@ -80,7 +80,10 @@ def rebuild(
 
 def _copy_inlined(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
     is_random = isinstance(node.op, RNGConsumerOp) or hasattr(node.op, "ndim_supp")
-    if isinstance(node.op, OpFromGraph) and not is_random and not isinstance(node.op, Softmax):
+    name = type(node.op).__name__
+    if name == "LogAddExp":
+        return [logsumexp(stack(broadcast_arrays(*inputs), axis=-1), axis=-1)]
+    if isinstance(node.op, OpFromGraph) and not is_random and name not in ("Softmax", "LogSumExp"):
         arguments = dict(zip(node.op.inner_inputs, inputs, strict=True))
         return rebuild(node.op.inner_outputs, arguments, _copy_inlined)
     if isinstance(node.op, Sum) and (product := _as_dot(inputs[0], node.op.axis)) is not None:
@@ -98,6 +101,12 @@ def _as_dot(terms: Variable, axes: Sequence[int] | None) -> Variable | None:
         if not any(matrix.broadcastable) and vector.broadcastable == (axis == 1, axis == 0):
             return dot(matrix if axis else matrix.T, vector.squeeze(1 - axis))
     return None
+
+
+def inlined(output: Variable, kept: Sequence[Variable], point: Variable) -> Variable:
+    """Open the composite operations of a graph, above some tensors that are left as they are."""
+    below = {x: x for x in postorder([*kept, point])}
+    return rebuild([output], below, _copy_inlined)[0]
 
 
 def has_named_dims(variable: Variable) -> bool:

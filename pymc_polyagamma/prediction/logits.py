@@ -4,16 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.traversal import has_named_dims, inputs_of, lowered, postorder, rebuild
-from pymc_polyagamma.reading.factors import ModelGraph
+from pymc_polyagamma.reading.factors import ModelGraph, parameters
 from pymc_polyagamma.reading.likelihoods.links import Links
-from pymc_polyagamma.reading.likelihoods.outcomes import is_outcome, parameters, read_outcome
-from pymc_polyagamma.reading.obstacles import UnsupportedError
+from pymc_polyagamma.reading.likelihoods.readers import read_outcome
 
 Draws = Mapping[Variable, np.ndarray]
 
@@ -29,26 +28,30 @@ class Likelihood:
         graph = ModelGraph(model)
         observed = {rv.name for rv in model.observed_RVs}
         factors = {factor.name: factor for factor in graph.factors if factor.name in observed}
-        ours = [name for name, factor in factors.items() if is_outcome(factor)] or list(factors)
+        discrete = (rv.name for rv in model.observed_RVs if not rv.dtype.startswith("float"))
+        ours = list(discrete) or list(factors)
         named = [name for name in (var_name, f"{var_name}{_OBSERVED}") if name in factors][:1]
         candidates = ours if var_name is None else named
         if len(candidates) != 1:
             raise ValueError(f"var_name must be one of the observed variables, {list(factors)}.")
         self.name = candidates[0]
-        try:
-            self.outcome = read_outcome(factors[self.name], Links(graph.dependence))
-        except UnsupportedError as error:
-            raise NotConjugateError(
-                f"The likelihood {self.name!r} {error.detail}. Predict from it with "
-                "pm.sample_posterior_predictive."
-            ) from None
-        self.probability = parameters(factors[self.name].distribution)[-1]
+        self._factor = factor = factors[self.name]
+        self.kind = factor.kind
+        self.has_classes = isinstance(factor.op, pm.Categorical | pm.Multinomial)
+        self.is_classifier = self.has_classes or isinstance(factor.op, pm.Bernoulli | pm.Binomial)
+        outcome = read_outcome(factor, Links(graph.dependence, factor.description))
+        self.outcome = outcome if outcome and outcome.family.is_augmented else None
+
+    @property
+    def probability(self) -> Variable:
+        """A classifier's probability of a success, or of each class."""
+        return self.with_missing_rows(parameters(self._factor.distribution)[-1])
 
     @property
     def row_shape(self) -> tuple[int, ...]:
         """The shape of the observations, without a Multinomial's classes."""
-        shape = np.shape(evaluate(self.outcome.successes))
-        return shape[:-1] if self.outcome.family == "multinomial" else shape
+        shape = np.shape(evaluate(self._factor.point))
+        return shape[:-1] if isinstance(self._factor.op, pm.Multinomial) else shape
 
     @property
     def whole_name(self) -> str:
@@ -69,7 +72,7 @@ class Likelihood:
         known = list(self._model.named_vars_to_dims.get(name, ()))
         known += [None] * (len(shape) - len(known))
         dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(known[: len(shape)])]
-        if self.outcome.is_softmax and known[len(shape) - 1] is None:
+        if self.has_classes and known[len(shape) - 1] is None:
             dims[-1] = f"{name}_class"
         coords = {}
         for dim, length in zip(dims, shape, strict=True):

@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 
 from pymc_polyagamma.baselines.approximation import LaplaceFit
 from pymc_polyagamma.core.variates.draw import random_polyagamma
+from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.prediction.logits import Likelihood, at_each_draw, posterior_of
 
 
@@ -42,14 +43,17 @@ def sample_omega(
     dataset = posterior_of(posterior.idata if isinstance(posterior, LaplaceFit) else posterior)
     likelihood = Likelihood(pm.modelcontext(model), var_name)
     outcome = likelihood.outcome
-    h, psi = outcome.trials, outcome.logit
-    if outcome.dispersion is not None:
-        h, psi = h + outcome.dispersion, psi - outcome.log_dispersion
-    if outcome.is_softmax:
+    if outcome is None:
+        raise NotConjugateError(
+            f"The {likelihood.kind} likelihood {likelihood.name!r} has no Pólya-Gamma variables. "
+            "Only plain logit, softmax and negative binomial likelihoods have them."
+        )
+    h, psi = outcome.givens[len(outcome.predictors)], outcome.logits
+    if likelihood.has_classes:
         h = h[..., None]
     shapes, tilts = at_each_draw([h, psi], likelihood.value_draws(dataset, [h, psi]))
-    rows = likelihood.row_shape + tilts.shape[-1:] * outcome.is_softmax
-    if outcome.is_softmax:
+    rows = likelihood.row_shape + tilts.shape[-1:] * likelihood.has_classes
+    if likelihood.has_classes:
         tilts = _against_the_rest(tilts)
 
     omega = random_polyagamma(_spread(shapes, rows), _spread(tilts, rows), random_state=random_seed)

@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from scipy.special import expit, softmax
 
 from pymc_polyagamma.baselines.approximation import Gaussian, LaplaceFit
+from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.prediction import integrals
 from pymc_polyagamma.prediction.logits import Draws, Likelihood, at_each_draw, posterior_of
 from pymc_polyagamma.prediction.new_data import replacements
@@ -20,7 +21,6 @@ _GAUSSIAN_METHODS = {
     "probit": integrals.probit,
     "gauss-hermite": integrals.gauss_hermite,
 }
-_CLASSIFIERS = ("bernoulli", "binomial", "categorical", "multinomial")
 
 
 def predict_proba(
@@ -44,7 +44,7 @@ def predict_proba(
     method : {"monte-carlo", "plug-in", "probit", "gauss-hermite"}
         How to average over the posterior. The first averages the probability over the draws. The
         others take the logit as Gaussian, and use its mean alone, the probit approximation (two
-        classes), or quadrature (up to four).
+        classes), or quadrature (up to four); they need a plain logit link.
     prob : float
         The mass of the equal-tailed interval, which always comes from the draws.
     var_name : str, optional
@@ -64,11 +64,14 @@ def predict_proba(
     dataset = posterior_of(fit.idata if fit else posterior)
     new = replacements(model, data or {})
     likelihood = Likelihood(model, var_name)
-    logit, is_softmax = _class_logits(likelihood), likelihood.outcome.is_softmax
-    values = likelihood.value_draws(dataset, [logit])
-    logits = _evaluate(logit, values, new)
-    draws = softmax(logits, axis=-1) if is_softmax else expit(logits)
-    _require_same_link(likelihood, values, new, draws[0])
+    is_softmax, logit = likelihood.has_classes, _class_logits(likelihood, method)
+    values = likelihood.value_draws(dataset, [likelihood.probability if logit is None else logit])
+    if logit is None:
+        draws = _evaluate(likelihood.probability, values, new)
+    else:
+        logits = _evaluate(logit, values, new)
+        draws = softmax(logits, axis=-1) if is_softmax else expit(logits)
+        _require_same_link(likelihood, values, new, draws[0])
 
     if method == "monte-carlo":
         mean = draws.mean(0)
@@ -95,19 +98,25 @@ def _check_options(data: Any, method: str, prob: float) -> None:
         raise TypeError("data must map the names of pm.Data containers to values, as {'x': x_new}.")
 
 
-def _class_logits(likelihood: Likelihood) -> Variable:
-    if likelihood.outcome.family not in _CLASSIFIERS:
-        raise ValueError(
-            f"The likelihood {likelihood.name!r} is of counts, which have no class probabilities. "
-            "Predict them with pm.sample_posterior_predictive."
+def _class_logits(likelihood: Likelihood, method: str) -> Variable | None:
+    """Return the logits, or None for any other link."""
+    subject = f"The {likelihood.kind} likelihood {likelihood.name!r}"
+    if not likelihood.is_classifier:
+        raise NotConjugateError(
+            f"{subject} is not of successes or classes, and has no class probabilities. Predict "
+            "from it with pm.sample_posterior_predictive."
         )
-    return likelihood.with_missing_rows(likelihood.outcome.logit)
+    if likelihood.outcome is None and method != "monte-carlo":
+        raise NotConjugateError(
+            f"{subject} has no plain logistic link, which {method!r} needs. Use 'monte-carlo'."
+        )
+    return likelihood.outcome and likelihood.with_missing_rows(likelihood.outcome.logits)
 
 
 def _require_same_link(likelihood: Likelihood, values: Draws, new: Draws, ours: np.ndarray) -> None:
     """The link was recognised on the old data, which may have held some of its constants."""
     first = {value: draws[:1] for value, draws in values.items()}
-    own = _evaluate(likelihood.with_missing_rows(likelihood.probability), first, new)
+    own = _evaluate(likelihood.probability, first, new)
     if (np.abs(own - ours) > 1e-5).any():
         raise ValueError(
             f"With the new data, {likelihood.name!r} no longer has a logistic link. Predict from "
@@ -149,7 +158,7 @@ def _broadcast_shape(likelihood: Likelihood, shape: tuple[int, ...]) -> tuple[in
     """One logit may serve many observations."""
     if likelihood.whole_name != likelihood.name:
         return shape
-    return np.broadcast_shapes(likelihood.row_shape + (1,) * likelihood.outcome.is_softmax, shape)
+    return np.broadcast_shapes(likelihood.row_shape + (1,) * likelihood.has_classes, shape)
 
 
 def _new_labels(data: Mapping[str, Any], rows: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """From a PyMC model to the record, or to a refusal."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,42 +13,38 @@ from pymc_polyagamma.core.record import Problem
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.graph.traversal import inputs_of
 from pymc_polyagamma.graph.watcher import DataWatcher
-from pymc_polyagamma.reading.building.checks import require_finite, shared_between_classes
+from pymc_polyagamma.reading.building.checks import (
+    require_finite,
+    require_possible,
+    shared_between_classes,
+)
 from pymc_polyagamma.reading.building.imputation import Imputer
 from pymc_polyagamma.reading.building.placement import Layout
-from pymc_polyagamma.reading.building.scale_choice import choose_local_scales
-from pymc_polyagamma.reading.building.system import Assembly
+from pymc_polyagamma.reading.building.scale_choice import choose_roles
+from pymc_polyagamma.reading.building.system import Assembly, Roles
 from pymc_polyagamma.reading.building.verification import Verifier
 from pymc_polyagamma.reading.factors import ModelGraph
-from pymc_polyagamma.reading.likelihoods.outcomes import Outcome
 from pymc_polyagamma.reading.obstacles import ExcludedError, Obstacle
-from pymc_polyagamma.reading.planning.plan import UNREACHED, Plan, Planner
-from pymc_polyagamma.reading.planning.readings import read
+from pymc_polyagamma.reading.planning.latents import read_model
+from pymc_polyagamma.reading.planning.plan import UNREACHED, Plan, Planner, is_continuous
 from pymc_polyagamma.reading.priors.gaussian import is_gaussian
 
 _NOT_NAMED = Obstacle("is not among the variables in vars=", "Add it there to have it updated.")
 _EMPTY = Obstacle("has no elements", "Remove it from the model.")
 _SHARED = Obstacle(
     "reaches more than one class of a softmax, which is Gaussian for only one class at a time",
-    "Give each class its own coefficients, or leave it to the step that PyMC assigns.",
+    "Leave `boost` at its default, or give each class its own coefficients.",
 )
 _MOST_LISTED = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """An observed likelihood whose rows, of this `shape`, have ω ~ PG(`trials`, `logit`).
-
-    The two tensors are in terms of value variables and the model's shared data, and broadcast to
-    `shape`. For the families "categorical" and "multinomial", `logit` has a further axis of
-    classes. The others are "bernoulli", "binomial", "negative_binomial" and "geometric".
-    """
+    """A likelihood whose rows we pass over. `family` is its distribution's name."""
 
     name: str
     family: str
     shape: tuple[int, ...]
-    logit: Variable
-    trials: Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +69,7 @@ class Refusal:
     left: dict[str, str]
 
 
-def detect(model: pm.Model, vars: Any = None) -> Detection:
+def detect(model: pm.Model, vars: Any = None, needs_omega: bool = False) -> Detection:
     """Read a model as a `Problem`.
 
     Parameters
@@ -80,34 +77,37 @@ def detect(model: pm.Model, vars: Any = None) -> Detection:
     model : pymc.Model
     vars : sequence of variables, optional
         The free variables to update, or their value variables. By default, all that qualify.
+    needs_omega : bool
+        Whether to take only what the published sampler can: coefficients that are Gaussian given
+        ω, and their scales.
 
     Raises
     ------
     NotConjugateError
         If no variable qualifies, if one in `vars` does not, or if the data are impossible.
     """
-    found = examine(model, vars)
+    found = examine(model, vars, needs_omega)
     if isinstance(found, Refusal):
         raise NotConjugateError(found.message)
     return found
 
 
-def examine(model: pm.Model, vars: Any) -> Detection | Refusal:
+def examine(model: pm.Model, vars: Any, needs_omega: bool = False) -> Detection | Refusal:
     """Do the work of `detect`, but return a refusal that concerns the variables."""
     graph = ModelGraph(model)
     named = None if vars is None else _named_values(vars, model)
-    readings = [read(factor, graph) for factor in graph.factors]
     excluded = {x: _EMPTY for x in graph.values if not graph.dependence.point[x].size}
     excluded |= {x: _NOT_NAMED for x in graph.values if named is not None and x not in named}
+    planner = functools.partial(Planner, graph, *read_model(graph, excluded, needs_omega))
     while True:  # Each round but the last excludes a variable that the plan had updated.
-        plan = Planner(graph, readings, excluded).plan()
+        plan = planner(excluded, needs_omega).plan()
         refused = [value for value in plan.left if named is None or value in named]
         if not plan.blocks or (named and refused):
             if named:
-                plan.left |= _parted_scales(refused, Planner(graph, readings, {}), plan, graph)
+                plan.left |= _parted_scales(refused, planner({}, needs_omega), plan, graph)
             return _refusal(plan, refused, bool(named), graph)
         try:
-            return _build(plan, graph)
+            return _build(plan, graph, needs_omega)
         except ExcludedError as error:
             excluded |= error.obstacles
 
@@ -157,56 +157,57 @@ def _reasons(plan: Plan, graph: ModelGraph) -> dict[str, str]:
     return {graph.name(value): f"It {obstacle}" for value, obstacle in plan.left.items()}
 
 
-def _build(plan: Plan, graph: ModelGraph) -> Detection:
+def _build(plan: Plan, graph: ModelGraph, needs_omega: bool) -> Detection:
     point = graph.dependence.point
     coefficients = [value for block in plan.blocks for value in block.coefficients]
-    scales = [x for x in graph.values if any(x in block.scales for block in plan.blocks)]
-    updated = coefficients + scales + plan.imputed
+    updated = coefficients + plan.host.theta + [latent.prior.value for latent in plan.latents]
     layout = Layout(graph, updated)
     assemblies = [Assembly(block, plan.readings, graph, layout) for block in plan.blocks]
-    local = choose_local_scales(scales, assemblies, graph)
-    systems = tuple(assembly.system(local) for assembly in assemblies)
-    imputers = tuple(Imputer(graph.priors[value], graph, layout) for value in plan.imputed)
-    problem = Problem(tuple(layout.variables.values()), systems)
+    roles = choose_roles(plan, assemblies, graph)
+    systems = tuple(x.system(roles, x.block is plan.host) for x in assemblies)
+    imputers = tuple(Imputer(latent, graph, layout) for latent in plan.latents)
+    problem, start = Problem(tuple(layout.variables.values()), systems), layout.state(point)
 
-    for block, system in zip(plan.blocks, systems, strict=True):
-        if len(shared := shared_between_classes(system)):
+    likelihoods = {}
+    for assembly, system in zip(assemblies, systems, strict=True):
+        if needs_omega and len(shared := shared_between_classes(system)):
             culprits = [x for x in coefficients if np.isin(layout.positions([x]), shared).any()]
             raise ExcludedError(culprits, _SHARED)
-        require_finite(problem, system, layout.state(point))
-        Verifier(system, block, plan.readings, graph, layout).verify()
+        require_finite(problem, system, start, [outcome.rows for _, outcome in assembly.outcomes])
+        for (x, outcome), draft, rows in zip(
+            assembly.outcomes, assembly.likelihoods, system.likelihoods, strict=True
+        ):
+            if outcome.rows is not None:
+                require_possible(system, rows, start, x.factor, outcome.rows)
+            if x.factor.value is None:
+                shape = graph.dependence.shape(x.row_wise.term) if x.row_wise else draft.shape
+                likelihoods[x] = Likelihood(x.factor.name, x.factor.kind, shape)
+        Verifier(system, assembly, plan.readings, graph, layout).verify()
 
-    shapes = {x.name: x.shape for assembly in assemblies for x in assembly.likelihoods}
     tensors = [x.point for x in graph.factors]
     tensors += [y for x in graph.factors if x.op is not None for y in inputs_of(x.distribution)]
     return Detection(
         problem=problem,
         updated=updated,
-        roles=_roles(plan, local, graph),
+        roles=_describe(plan, roles, graph),
         left=_reasons(plan, graph),
         initial_point={value.name: point[value].copy() for value in graph.values},
         imputers=imputers,
         data=DataWatcher(tensors),
-        likelihoods=tuple(
-            _likelihood(x.factor.name, x.outcome, shapes[x.factor.name])
-            for x in plan.readings
-            if x.outcome and x.factor.value is None and x.factor.name in shapes
-        ),
+        likelihoods=tuple(likelihoods.values()),
     )
 
 
-def _likelihood(name: str, outcome: Outcome, shape: tuple[int, ...]) -> Likelihood:
-    logit, trials = outcome.logit, outcome.trials
-    if outcome.dispersion is not None:
-        logit, trials = logit - outcome.log_dispersion, trials + outcome.dispersion
-    return Likelihood(name, outcome.family, shape, logit, trials)
-
-
-def _roles(plan: Plan, local: Sequence[Variable], graph: ModelGraph) -> dict[str, str]:
-    roles = dict.fromkeys(plan.imputed, "Missing outcome, integrated out and drawn exactly.")
+def _describe(plan: Plan, roles: Roles, graph: ModelGraph) -> dict[str, str]:
+    words = dict.fromkeys(roles.parameters, "Moves by gradients, together with the coefficients.")
+    words |= dict.fromkeys(roles.scales, "Shapes the coefficients, and moves with them.")
+    words |= dict.fromkeys(roles.local, "Local scales, whose elements all move at once.")
+    binary = [x for x in (*roles.indicators, *roles.local) if not is_continuous(x)]
+    words |= dict.fromkeys(binary, "Indicators, which flip together with their coefficients.")
+    for latent in plan.latents:
+        kind = "Missing outcome, integrated" if latent.log_odds is None else "Latent state, summed"
+        words[latent.prior.value] = f"{kind} out and drawn exactly."
     for number, block in enumerate(plan.blocks, 1):
         which = f"block {number}" if len(plan.blocks) > 1 else "one block"
-        roles |= dict.fromkeys(block.coefficients, f"Gaussian given ω, and drawn in {which}.")
-        roles |= dict.fromkeys(block.scales, "Shapes the coefficients, and moves with them.")
-    roles |= dict.fromkeys(local, "Local scales, whose elements all move at once.")
-    return {graph.name(value): roles[value] for value in graph.values if value in roles}
+        words |= dict.fromkeys(block.coefficients, f"Gaussian coefficients, drawn in {which}.")
+    return {graph.name(value): words[value] for value in graph.values if value in words}

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -16,15 +17,22 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_polyagamma.errors import NotConjugateError, TooLargeError
 from pymc_polyagamma.graph.dependence import Dependence, Variables
+from pymc_polyagamma.graph.movement import Shape
 from pymc_polyagamma.graph.traversal import (
     copy_node,
     has_named_dims,
+    inlined,
     inputs_of,
     lowered,
     op_of,
     postorder,
     rebuild,
 )
+from pymc_polyagamma.reading.naming import written_name
+
+
+def parameters(distribution: Variable) -> list[Variable]:
+    return list(distribution.owner.op.dist_params(distribution.owner))
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +50,7 @@ class Factor:
     coordinates: Variable | None = None
     transform: Any = None
     jacobian: Variable | None = None
+    stands_for: "Factor | None" = None  # The likelihood of which this is a marginal.
 
     @property
     def op(self) -> Any:
@@ -50,11 +59,14 @@ class Factor:
     @property
     def kind(self) -> str:
         """The distribution's name, for messages."""
-        name = type(self.op).__name__.removesuffix("RV").strip("_")
-        return {"NegBinomial": "NegativeBinomial"}.get(name, name)
+        if self.stands_for:
+            return self.stands_for.kind
+        return "Potential" if self.distribution is None else written_name(self.distribution)
 
     @property
     def description(self) -> str:
+        if self.stands_for:
+            return self.stands_for.description
         if self.distribution is None:
             return f"the Potential {self.name!r}"
         role = "likelihood" if self.value is None else "variable"
@@ -83,7 +95,24 @@ class Factor:
             return self.point
         # Without a C compiler, PyMC folds the constants of a derived density with NumPy.
         with pytensor.config.change_flags(cxx=""):
-            return pm.logp(self.distribution, self.point, warn_rvs=False)
+            density = pm.logp(self.distribution, self.point, warn_rvs=False)
+        return inlined(density, inputs_of(self.distribution), self.point)
+
+
+def rows_shape(factor: Factor, dependence: Dependence, data: Shape, *shapes: Shape) -> Shape:
+    """Broadcast the shapes of a factor's data and parameters; the latter must add no rows."""
+    size = inputs_of(factor.distribution)[1]  # After the random generator.
+    if not hasattr(size.type, "dtype"):
+        return np.broadcast_shapes(data, *shapes)
+    own = tuple(map(int, dependence.number(size)))
+    shape = np.broadcast_shapes(own, data, *shapes)
+    if math.prod(shape) != math.prod(np.broadcast_shapes(own, data)):
+        raise NotConjugateError(
+            f"The parameters of {factor.description} broadcast its shape, {own}, to {shape}, so "
+            "each outcome would count many times. Give the outcomes and the predictor the same "
+            "shape; a column of outcomes needs `.ravel()`."
+        )
+    return shape
 
 
 class ModelGraph:

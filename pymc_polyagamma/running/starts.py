@@ -8,7 +8,7 @@ import pymc as pm
 from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_fns_per_chain
 
 from pymc_polyagamma.core.arrays import Vector
-from pymc_polyagamma.core.record import LogitRows, Problem
+from pymc_polyagamma.core.record import Problem
 from pymc_polyagamma.reading import Detection
 from pymc_polyagamma.running.threads import Start
 
@@ -51,10 +51,11 @@ def _require_possible_counts(problem: Problem, state: Vector) -> None:
     """Refuse latent counts that contradict the data: their own step might never leave them."""
     for system in problem.systems:
         for rows in system.likelihoods:
-            if not isinstance(rows, LogitRows) or rows.trials.is_constant:
+            if not rows.family.is_augmented or rows.givens[len(rows.predictors)].is_constant:
                 continue
-            values = system.values_at(state)
-            successes, trials = rows.successes(values), rows.trials(values)
+            effects = system.effects(state[system.coefficients], system.values_at(state))
+            givens = rows.inputs_at(effects)[1]
+            successes, trials = givens[0], givens[len(rows.predictors)]
             if (is_bad := successes > trials).any():
                 row = np.argmax(is_bad)
                 raise ValueError(

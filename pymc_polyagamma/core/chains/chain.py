@@ -29,6 +29,7 @@ class Snapshot:
     stream: Words
     references: list[Reference]
     sweeps: int
+    clock: int
     moves: list[dict[str, Any]]
     observer: dict[str, Any]
     window: tuple[int, int] | None = None  # While it tunes: the number, and the draws left in it.
@@ -125,6 +126,7 @@ class Chain:
             transition.noise.stream.copy(),
             [workspace.save_reference() for workspace in self.workspaces],
             transition.sweeps,
+            transition.clock,
             [_read(move, move.tuned) for move in transition.moves],
             _read(transition.observer, _OBSERVED),
             (tuner.number, tuner.draws_left) if tuner and transition.is_tuning else None,
@@ -138,7 +140,7 @@ class Chain:
             workspace.load_reference(reference)
         for move, saved in zip(self.transition.moves, snapshot.moves, strict=True):
             _write(move, saved)
-        self.transition.sweeps = snapshot.sweeps
+        self.transition.sweeps, self.transition.clock = snapshot.sweeps, snapshot.clock
         _write(self.transition.observer, snapshot.observer)
 
     def close(self) -> None:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
+from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.record import System
-from pymc_polyagamma.core.rows.base import VALUE
 from pymc_polyagamma.core.solvers.cholesky import CholeskyBlock
 from pymc_polyagamma.core.systems.density import Conditional
 from pymc_polyagamma.core.systems.layout import SystemLayout, lay_out_rows
@@ -38,8 +38,8 @@ def climb(workspace: Workspace, tolerance: float, most_steps: int = _MOST_STEPS)
 
 
 def _newton_step(block: Conditional, level: float) -> tuple[float, float]:
-    block.density.push()
-    if math.isnan(block.locate()):
+    block.density.update_effects()
+    if math.isnan(block.whiten_position()):
         return math.inf, level
     start = block.position.copy()
     decrement, share = float(start @ start), 1.0

@@ -8,13 +8,13 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Vector, Words
 from pymc_polyagamma.core.chains.chain import Chain, Snapshot
-from pymc_polyagamma.core.chains.schedule import BoostOption, Schedule
+from pymc_polyagamma.core.chains.schedule import BoostOption, LocalPlan, Schedule
 from pymc_polyagamma.core.chains.start import Start, disperse, find_start
 from pymc_polyagamma.core.chains.tuning import Tuner, matching_sweeps, sweeps_in
 from pymc_polyagamma.core.compiled.jit import no_garbage_collection
 from pymc_polyagamma.core.moves.move import STAT_NAMES
 from pymc_polyagamma.core.record import Problem
-from pymc_polyagamma.core.rows.base import RowLayout
+from pymc_polyagamma.core.rows.interface import RowLayout
 from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.core.systems.workspace import Workspace, passing_failures_on
 from pymc_polyagamma.core.variates.stream import new_stream
@@ -57,9 +57,11 @@ class Sampler:
         self.problem, self.boost, self.overhead = problem, boost, overhead
         self._given_layouts, self._starts = layouts, list[Start]()
         self.layouts = lay_out(problem, layouts)
+        self._local_plans = [LocalPlan(layout) for layout in self.layouts]
         blocks = [b for each in self.layouts for _, own in each.phases for b in own]
         blocks += [block for each in self.layouts for block in each.reference_blocks]
         self.uses_blas = any(block.uses_blas for block in blocks)
+        self.uses_blas |= any(system.needs_gradient for system in problem.systems)
 
         # Building a chain compiles it, so that forked workers inherit the code.
         scales = [[each.system.scales] * len(each.reference_blocks) for each in self.layouts]
@@ -98,13 +100,16 @@ class Sampler:
         for workspace, start in zip(chain.workspaces, self._starts, strict=True):
             workspace.load_reference(start.reference)
         updated = self.problem.updated_positions()
+        wanted = np.zeros(len(state), dtype=bool)
         if jitter is not None:
-            wanted = np.zeros(len(state), dtype=bool)
             wanted[updated] = jitter[updated]
             for system, start in zip(self.problem.systems, self._starts, strict=True):
                 own = system.coefficients
                 chain.state[own] = np.where(wanted[own], start.mode, chain.state[own])
             disperse(chain.workspaces, wanted, rng)
+        with passing_failures_on(chain.workspaces):
+            for move in chain.transition.moves:
+                move.prepare(wanted, rng)
         chain.tuner = self._tuner(chain)
         return chain
 
@@ -129,7 +134,7 @@ class Sampler:
         workspaces = [Workspace(layout, state, threads) for layout in self.layouts]
         moves = [
             move
-            for workspace, own in zip(workspaces, scales, strict=True)
-            for move in Schedule(workspace, self.boost, own).moves()
+            for workspace, local, own in zip(workspaces, self._local_plans, scales, strict=True)
+            for move in Schedule(workspace, local, self.boost, own).moves()
         ]
         return Chain(self.problem, workspaces, moves, stream)

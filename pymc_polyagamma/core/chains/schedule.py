@@ -10,74 +10,113 @@ from typing import Literal
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices
-from pymc_polyagamma.core.moves.boost import Boost
 from pymc_polyagamma.core.moves.gibbs import Augment, Redraw
-from pymc_polyagamma.core.moves.local import LocalLayout, LocalMove, LocalMoveGivenOmega
+from pymc_polyagamma.core.moves.hamiltonian import BlockCoordinates, Boost
+from pymc_polyagamma.core.moves.joint import JointCoordinates
+from pymc_polyagamma.core.moves.joint_boost import JointBoost
+from pymc_polyagamma.core.moves.local import LocalLayout, LocalMove
 from pymc_polyagamma.core.moves.move import Move
-from pymc_polyagamma.core.moves.scales import ScaleMove
+from pymc_polyagamma.core.moves.no_u_turn import FreeBoost
+from pymc_polyagamma.core.moves.pairs import Pairs, pair_up
+from pymc_polyagamma.core.moves.scales import Flips, Proposal, ScaleMove
 from pymc_polyagamma.core.moves.shrinkage import ShrinkageMove, StretchMove
+from pymc_polyagamma.core.moves.slopes import Columns, Neighbours
 from pymc_polyagamma.core.record import NO_COEFFICIENT
 from pymc_polyagamma.core.solvers.solver import Block
 from pymc_polyagamma.core.systems.density import Conditional, Quadratic
-from pymc_polyagamma.core.systems.layout import Shrinkage
+from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.core.systems.values import LiveValues
 from pymc_polyagamma.core.systems.workspace import Workspace
 
 BoostOption = bool | Literal["auto"]
+Shrinkage = tuple[Pairs, Neighbours | Columns]
 
 _CALL_COST = 150.0
 _MOST_LOCAL_REPEATS = 6
 _PROPOSAL_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12)
+_MOST_PULLS = 2e7  # Numbers in the matrix that ties the parameters to a block.
 
 
 def _draw_cost(block: Block) -> float:
     return 2 * block.solve_cost + 4 * len(block.members)
 
 
+class LocalPlan:
+    """How a system's local scales and indicators move. All chains share it."""
+
+    def __init__(self, layout: SystemLayout) -> None:
+        self.locals: list[tuple[LocalLayout, Shrinkage | None]] = []
+        self.flipped = layout.system.indicators
+        for scales in layout.system.local_scales:
+            local = LocalLayout(scales, layout.system.effects, layout.seen_effects(), layout.prior)
+            shrinkage = _lay_out_shrinkage(layout, local) if layout.can_hold_omega else None
+            if shrinkage or not scales.is_binary:
+                self.locals.append((local, shrinkage))
+            else:  # An effect cannot be held while its indicator goes to zero.
+                self.flipped = np.append(self.flipped, scales.positions)
+
+
+def _lay_out_shrinkage(layout: SystemLayout, local: LocalLayout) -> Shrinkage | None:
+    pairs = pair_up(local, layout.system.effects, layout.seen_effects(), layout.prior)
+    if pairs is None:
+        return None
+    if not layout.lifted:
+        return pairs, Neighbours(pairs.effect, layout.rows.pattern, layout.effects)
+    used, columns, _ = layout.lifted
+    return pairs, Columns(np.searchsorted(used, pairs.effect), columns, layout.omega_slots())
+
+
 class Schedule:
     """Builds the moves of one workspace. `scales` has the positions that go with each block."""
 
-    def __init__(self, workspace: Workspace, boost: BoostOption, scales: Sequence[Indices]) -> None:
-        self.workspace, self.boost, self.scales = workspace, boost, scales
+    def __init__(
+        self, workspace: Workspace, local: LocalPlan, boost: BoostOption, scales: Sequence[Indices]
+    ) -> None:
+        self.workspace, self.local, self.boost, self.scales = workspace, local, boost, scales
         self.layout = layout = workspace.layout
         self.given_omega = Quadratic(layout.rows.pattern, layout.effects)
-        self.quadratic_cost = 1.5 * len(layout.rows.pattern.first)
-        self.own_cost = _CALL_COST + 2 * layout.link_cost + layout.prior.cost
+        self.quadratic_cost = 1.5 * len(layout.rows.curvature_pattern.first)
+        self.own_cost = _CALL_COST + 2 * layout.effects_cost + layout.prior.cost
         self.exact_cost = self.own_cost + layout.rows.evaluate_cost
-        values = layout.system.values
-        self.values_cost = 1000.0 + 25.0 * values.size if values else 0.0
+        self.values_cost = layout.system.values.function.cost if layout.system.values else 0.0
 
     def moves(self) -> list[Move]:
-        local = map(self._local, self.layout.locals, self.layout.shrinkage)
-        return [*self._given_omega(), *local, *self._without_omega(), *self._stretches()]
+        local = [self._local(*each) for each in self.local.locals]
+        return [*self._given_omega(), *local, *self._stretches(), *self._without_omega()]
 
-    def _locate_cost(self, block: Block) -> float:
+    def _whitening_cost(self, block: Block) -> float:
         return self.own_cost + block.solve_cost + self.quadratic_cost
 
     def _given_omega(self) -> list[Move]:
         layout, density, likelihood = self.layout, self.workspace.density, self.given_omega
         moves: list[Move] = []
         for phase, blocks in layout.phases:
-            cost = _CALL_COST + layout.link_cost + layout.rows.augment_cost
+            cost = _CALL_COST + layout.effects_cost + layout.rows.augment_cost
             moves.append(Augment(density, likelihood, phase, cost))
             for number, block in enumerate(blocks):
-                has_scales = layout.can_hold_omega and len(self.scales[number]) > 0
-                conditional = Conditional(density, likelihood, block, 2 if has_scales else 1)
-                if has_scales:
-                    moves.append(self._collapsed_move(conditional, block, self.scales[number]))
+                proposals = self._proposals(number) if layout.can_hold_omega else []
+                conditional = Conditional(density, likelihood, block, 2 if proposals else 1)
+                moves += [self._collapsed_move(conditional, block, each) for each in proposals]
                 cost = self.own_cost + block.factor_cost + _draw_cost(block)
                 redraw = Redraw(conditional, bool(self.boost), not layout.rows.fixed_counts, cost)
                 redraw.follows_augment = isinstance(moves[-1], Augment)
                 moves.append(redraw)
         return moves
 
-    def _collapsed_move(self, conditional: Conditional, block: Block, scales: Indices) -> Move:
-        locating = self._locate_cost(block)
-        each = locating + self.values_cost + block.factor_cost
+    def _proposals(self, block: int) -> list[Proposal]:
+        kinds = ((Proposal, self.scales[block]), (Flips, self.local.flipped))
+        return [
+            kind(self.workspace.state, positions) for kind, positions in kinds if len(positions)
+        ]
+
+    def _collapsed_move(self, conditional: Conditional, block: Block, proposal: Proposal) -> Move:
+        whitening, size = self._whitening_cost(block), len(proposal.positions)
+        each = whitening + self.values_cost + block.factor_cost
         # Past a few proposals, the scales are as good as independent given this ω.
-        repeats = int(np.clip(self.layout.rows.augment_cost / each, 1, 1 + 2 * len(scales)))
-        options = (0, repeats) if self.boost else (max(repeats, 1 + len(scales)),)
-        return ScaleMove(conditional, self._live(), scales, False, (locating, each), options)
+        least = size if isinstance(proposal, Flips) else 1
+        repeats = int(np.clip(self.layout.rows.augment_cost / each, least, 1 + 2 * size))
+        options = (0, repeats) if self.boost else (max(repeats, 1 + size),)
+        return ScaleMove(conditional, self._live(), proposal, False, (whitening, each), options)
 
     def _affordable(self, each: float) -> int:
         """Return how many cheap moves take as long as a sweep that factorises a few times."""
@@ -86,34 +125,55 @@ class Schedule:
 
     def _local(self, scales: LocalLayout, shrinkage: Shrinkage | None) -> Move:
         each = self.values_cost + (shrinkage[1].cost if shrinkage else 2 * self.own_cost)
-        each += 0 if scales.holds_effects else 2 * self.quadratic_cost
+        each += 20 * len(scales.positions)
         arguments = (self.workspace.density, self._live(), scales, self._affordable(each), each)
         if shrinkage:
             pairs, slopes = shrinkage
             return ShrinkageMove(*arguments, pairs, slopes.bind(self.given_omega))
-        if scales.holds_effects:
-            return LocalMove(*arguments)
-        return LocalMoveGivenOmega(*arguments, self.given_omega)
+        return LocalMove(*arguments)
 
     def _without_omega(self) -> list[Move]:
         layout, moves = self.layout, list[Move]()
-        has_theta = layout.system.values is not None
-        parts = zip(self.workspace.blocks, layout.reference_blocks, self.scales, strict=True)
-        for conditional, block, scales in parts:
-            locating = self._locate_cost(block)
-            if self.boost:
-                step = self.exact_cost + _draw_cost(block)
-                costs = (locating + has_theta * block.factor_cost, step)
-                may_lengthen = len(layout.reference_blocks) == 1 and not has_theta
-                moves.append(Boost(conditional, costs, self.boost == "auto", may_lengthen))
-            if len(scales) and (self.boost or not layout.can_hold_omega):
-                start = locating + self.exact_cost
-                each = start + self.values_cost + block.factor_cost + block.solve_cost
-                options = _PROPOSAL_COUNTS if layout.can_hold_omega else _PROPOSAL_COUNTS[1:]
-                moves.append(
-                    ScaleMove(conditional, self._live(), scales, True, (start, each), options)
-                )
+        for number, block in enumerate(layout.reference_blocks):
+            conditional = self.workspace.blocks[number]
+            if self.boost or not layout.can_hold_omega:
+                moves += [
+                    self._marginal_move(conditional, block, x) for x in self._proposals(number)
+                ]
+            if layout.system.needs_gradient:
+                moves.append(self._joint_boost(block, self.scales[number]))
+            elif self.boost and len(block.members):
+                moves.append(self._boost(conditional, block))
         return moves
+
+    def _marginal_move(self, conditional: Conditional, block: Block, proposal: Proposal) -> Move:
+        start = self._whitening_cost(block) + self.exact_cost
+        each = start + self.values_cost + block.factor_cost + block.solve_cost
+        unit = len(proposal.positions) if isinstance(proposal, Flips) else 1
+        # Beside parameters, further proposals would only repeat what is known given those.
+        most = 1 + len(proposal.positions) if self.layout.system.needs_gradient else np.inf
+        options = tuple(unit * count for count in _PROPOSAL_COUNTS if count <= most)
+        return ScaleMove(conditional, self._live(), proposal, True, (start, each), options)
+
+    def _boost(self, conditional: Conditional, block: Block) -> Move:
+        layout, coordinates = self.layout, BlockCoordinates(conditional)
+        has_theta, moved = layout.system.values is not None, conditional.positions
+        start = self._whitening_cost(block) + has_theta * block.factor_cost
+        costs, is_optional = (start, self.exact_cost + _draw_cost(block)), self.boost == "auto"
+        if not layout.rows.is_augmented:  # No sweep stands behind it in the tails.
+            return FreeBoost(coordinates, self.workspace.state, moved, costs, is_optional)
+        may_lengthen = len(layout.reference_blocks) == 1 and not has_theta
+        return Boost(coordinates, moved, costs, is_optional, may_lengthen)
+
+    def _joint_boost(self, block: Block, scales: Indices) -> Move:
+        system, members = self.layout.system, len(block.members)
+        dense = len(scales) + int(min(system.dense_parameters, _MOST_PULLS / (1 + members)))
+        joint = JointCoordinates(self.workspace, block, np.append(scales, system.parameters), dense)
+        metric = 2 * _draw_cost(block) + dense * (20 + 0.3 * (dense + members))
+        start = self._whitening_cost(block) + block.factor_cost + self.values_cost
+        return JointBoost(
+            joint, len(scales), (start, self.exact_cost + 3 * self.values_cost + metric)
+        )
 
     def _stretches(self) -> list[Move]:
         scales, each = self.layout.system.scales, self.exact_cost + self.values_cost
@@ -122,8 +182,11 @@ class Schedule:
         costs, density = (self.exact_cost, each), self.workspace.density
         repeats = self._affordable(each)
         return [
-            StretchMove(density, self._live(), scales, pairs, costs, (0, repeats, 2 * repeats))
-            for pairs, _ in filter(None, self.layout.shrinkage)
+            StretchMove(
+                density, self._live(), scales, shrinkage[0], costs, (0, repeats, 2 * repeats)
+            )
+            for _, shrinkage in self.local.locals
+            if shrinkage
         ]
 
     def _live(self) -> LiveValues:

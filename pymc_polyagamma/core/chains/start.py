@@ -51,12 +51,14 @@ def find_start(workspace: Workspace, problem: Problem) -> Start:
 def _check_conditioning(workspace: Workspace, problem: Problem) -> None:
     layout = workspace.layout
     for block, conditional in zip(layout.reference_blocks, workspace.blocks, strict=True):
+        if not len(block.members):
+            continue
         if isinstance(block, CholeskyBlock):
             least, direction = block.weakest_direction(
                 workspace.reference.gram, workspace.values.numbers
             )
         else:
-            least = float(math.isfinite(conditional.locate()))
+            least = float(math.isfinite(conditional.whiten_position()))
             direction = np.ones(len(block.members))
         if least >= _LEAST_EIGENVALUE:
             continue
@@ -75,9 +77,11 @@ def _check_conditioning(workspace: Workspace, problem: Problem) -> None:
 def disperse(workspaces: list[Workspace], jitter: np.ndarray, rng: np.random.Generator) -> None:
     """Move the elements in the mask: scales as PyMC jitters them, coefficients by the reference."""
     state = workspaces[0].state
-    given, is_scale = state.copy(), jitter.copy()
-    for workspace in workspaces:
-        is_scale[workspace.layout.system.coefficients] = False
+    given, is_scale = state.copy(), np.zeros_like(jitter)
+    for system in (workspace.layout.system for workspace in workspaces):
+        local = [each.positions for each in system.local_scales if not each.is_binary]
+        is_scale[np.concatenate([system.scales, *local])] = True
+    is_scale &= jitter
     for attempt in range(_JITTER_TRIES + 1):
         width = 1 - attempt / _JITTER_TRIES
         state[is_scale] = given[is_scale] + width * rng.uniform(-1, 1, is_scale.sum())
@@ -86,7 +90,7 @@ def disperse(workspaces: list[Workspace], jitter: np.ndarray, rng: np.random.Gen
     for workspace in workspaces:
         own = workspace.layout.system.coefficients
         for block in workspace.blocks if workspace.values.refresh() else ():
-            workspace.density.push()
-            if math.isfinite(block.locate()):
+            workspace.density.update_effects()
+            if math.isfinite(block.whiten_position()):
                 block.move_to(_DISPERSION * rng.standard_normal(len(block.members)))
         state[own] = np.where(jitter[own], state[own], given[own])

@@ -8,9 +8,9 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.compiled.loops import copy
 from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.moves.move import DIVERGING_STAT, LP_STAT, Move, Noise
 from pymc_polyagamma.core.moves.observer import Observer
-from pymc_polyagamma.core.rows.base import VALUE
 from pymc_polyagamma.core.systems.density import Density
 
 
@@ -26,6 +26,7 @@ class Transition(Struct):
     noise: Noise
     observer: Observer
     sweeps: int
+    clock: int  # Sweeps so far.
     is_tuning: bool
 
     def __init__(
@@ -44,8 +45,11 @@ class Transition(Struct):
         for draw in range(len(draws)):
             copy(self.state, observer.previous)  # Other steps' jumps are not ours.
             for _ in range(self.sweeps):
+                self.clock += 1
                 for k in range(len(self.moves)):
-                    if self.moves[k].repeats:
+                    if self.moves[k].repeats and self.clock % self.moves[k].period == 0:
+                        for density in self.densities:
+                            density.follow_state()
                         self.moves[k].run(noise)
                         if self.is_tuning:
                             observer.note_jump(k)

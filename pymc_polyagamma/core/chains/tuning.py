@@ -13,9 +13,7 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Indices
 from pymc_polyagamma.core.chains.sweep import Transition
 from pymc_polyagamma.core.moves.gibbs import OVER_RELAXATION
-from pymc_polyagamma.core.moves.move import Move
 from pymc_polyagamma.core.moves.observer import Observer, Window
-from pymc_polyagamma.core.moves.scales import ScaleMove
 from pymc_polyagamma.core.rows.pooled import MOST_AVERAGED
 from pymc_polyagamma.core.systems.workspace import Workspace
 
@@ -29,6 +27,9 @@ _LEAST_EFFICIENCY = 0.2
 _WORTH_CHANGING = 1.05
 # One lag of a short window flatters a slow chain, so a move is dropped only for a clear gain.
 _WORTH_DROPPING = 1.2
+# The sweep is never dropped: it alone is sure to bring a chain back from a far tail.
+_RARE_PERIOD = 8
+_MOST_KEPT_STATES, _MOST_KEPT_NUMBERS = 256, 4_000_000
 
 
 def sweeps_in(windows: int) -> int:
@@ -55,7 +56,9 @@ class Tuner:
         self.transition, self.workspaces, self.updated = transition, workspaces, updated
         self.least_windows, self.overhead = least_windows, max(overhead, _LEAST_OVERHEAD)
         self.may_thin = may_thin
-        self.scales = np.unique(np.concatenate([each.layout.system.scales for each in workspaces]))
+        systems = [each.layout.system for each in workspaces]
+        self.theta = np.unique(np.concatenate([np.append(x.scales, x.parameters) for x in systems]))
+        self._has_parameters = any(system.needs_gradient for system in systems)
         if may_thin:
             cost = sum(move.cost(move.repeats) for move in transition.moves)
             transition.sweeps = matching_sweeps(cost, overhead)
@@ -67,9 +70,13 @@ class Tuner:
         self.draws_left = math.ceil((_FIRST_WINDOW << number) / transition.sweeps)
         length = self.draws_left * transition.sweeps
         samples = min(MOST_AVERAGED, 8 << number)
+        if self._has_parameters:
+            samples = min(
+                length, max(samples, _MOST_KEPT_NUMBERS // len(transition.state)), _MOST_KEPT_STATES
+            )
         transition.is_tuning = True
         transition.observer = Observer(
-            transition.state, len(transition.moves), self.scales, length, samples
+            transition.state, len(transition.moves), self.theta, length, samples
         )
         for move in transition.moves:
             move.gain = _GAINS[number]
@@ -85,13 +92,16 @@ class Tuner:
         transition, observer = self.transition, self.transition.observer
         is_last = self.number + 1 == _MOST_WINDOWS
         correlations = observer.correlations(self.updated) if self.number else None
-        window = Window(self.number, self.scales, observer.trace)
+        for workspace in self.workspaces:
+            workspace.fit_reference(observer.samples[:: -(-len(observer.samples) // MOST_AVERAGED)])
+        window = Window(self.number, is_last, self.theta, observer.trace, observer.samples)
         wants_more = self.number + 1 < self.least_windows
         for k, move in enumerate(transition.moves):
-            slowest = 0.0 if correlations is None or is_last else float(correlations[k].max())
-            wants_more |= move.learn(window, slowest)
-        for workspace in self.workspaces:
-            workspace.fit_reference(observer.samples)
+            own = np.searchsorted(self.updated, move.moved)
+            slowest = (
+                0.0 if correlations is None or is_last else correlations[k, own].max(initial=0)
+            )
+            wants_more |= move.learn(window, float(slowest))
         if is_last or not wants_more:
             self.stop(correlations)
         else:
@@ -119,22 +129,41 @@ class Tuner:
         memory = np.clip(np.maximum(correlations, 0.3 * correlations**2), 0.03, 1.0)
         logs = np.log(memory) / np.array([[move.repeats] for move in moves])
         repeats = [move.repeats for move in moves]
-        best, sweeps = self._rate(logs, repeats)
+        best, sweeps = self._rate(logs, repeats, 1)
+        period = 1
         for k in [*reversed(range(len(moves)))] * 2:
             for choice in moves[k].choices():
                 trial = [*repeats[:k], choice, *repeats[k + 1 :]]
-                if choice != repeats[k] and _moves_every_scale(moves, trial):
-                    rate, own_sweeps = self._rate(logs, trial)
+                if choice != repeats[k] and self._moves_everything(trial):
+                    rate, own_sweeps = self._rate(logs, trial, period)
                     if rate > best * (_WORTH_CHANGING if choice else _WORTH_DROPPING):
                         best, sweeps, repeats = rate, own_sweeps, trial
+            without_omega = [
+                0 if move.uses_omega else n for move, n in zip(moves, repeats, strict=True)
+            ]
+            if self.may_thin and self._moves_everything(without_omega):
+                rate, own_sweeps = self._rate(logs, repeats, _RARE_PERIOD)
+                if rate > best * _WORTH_DROPPING:
+                    best, sweeps, period = rate, own_sweeps, _RARE_PERIOD
         for move, count in zip(moves, repeats, strict=True):
-            move.repeats = count
+            move.repeats, move.period = count, period if move.uses_omega else 1
         self.transition.sweeps = sweeps
 
-    def _rate(self, logs: np.ndarray, repeats: list[int]) -> tuple[float, int]:
-        """Return the slowest element's effective draws for each operation, and the best sweeps."""
-        cost = sum(move.cost(n) for move, n in zip(self.transition.moves, repeats, strict=True))
-        slowest = -float((repeats @ logs).max())
+    def _moves_everything(self, repeats: Sequence[int]) -> bool:
+        is_moved = np.zeros(len(self.transition.state), dtype=bool)
+        for move in itertools.compress(self.transition.moves, repeats):
+            is_moved[move.moved] = True
+        return bool(is_moved[self.updated].all())
+
+    def _rate(self, logs: np.ndarray, repeats: list[int], period: int) -> tuple[float, int]:
+        """Return the slowest element's effective draws for each operation, and the best sweeps.
+
+        The moves that use ω come round once in each `period` of sweeps.
+        """
+        moves = self.transition.moves
+        shares = np.array([1 / period if move.uses_omega else 1.0 for move in moves])
+        cost = float(shares @ [move.cost(n) for move, n in zip(moves, repeats, strict=True)])
+        slowest = -float((shares * repeats @ logs).max())
         best = (0.0, 1)
         for sweeps in range(1, _MOST_SWEEPS + 1 if self.may_thin else 2):
             efficiency = math.tanh(sweeps * slowest / 2)  # (1 − ρ)/(1 + ρ) of an AR(1) chain.
@@ -143,10 +172,3 @@ class Tuner:
                 break
             best = (max(rate, best[0]), sweeps)
         return best
-
-
-def _moves_every_scale(moves: Sequence[Move], repeats: Sequence[int]) -> bool:
-    owned = [
-        move.proposal.positions.tolist() if isinstance(move, ScaleMove) else [] for move in moves
-    ]
-    return set().union(*owned) == set().union(*itertools.compress(owned, repeats))

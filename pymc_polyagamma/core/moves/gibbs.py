@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from pymc_polyagamma.core.arrays import Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.loops import clear, copy
 from pymc_polyagamma.core.compiled.struct import method
@@ -25,8 +27,9 @@ class Augment(Move):
     phase: int
 
     def __init__(self, density: Density, likelihood: Quadratic, phase: int, cost: float) -> None:
+        super().__init__(np.zeros(0, np.int64))
         self.density, self.likelihood, self.phase = density, likelihood, phase
-        self.repeats, self._cost = 1, cost
+        self._cost, self.uses_omega = cost, True
 
     def cost(self, repeats: int) -> float:
         return self._cost
@@ -34,20 +37,13 @@ class Augment(Move):
     @method
     def run(self, noise: Noise) -> None:
         density, likelihood = self.density, self.likelihood
-        if not density.values.refresh():
-            raise FloatingPointError(
-                "The model's density is not finite at the present values of the variables that "
-                "shape the coefficients' prior or design. Check their priors and initial values."
-            )
-        density.push()
+        density.update_effects()
         copy(density.effects, likelihood.anchor)
         clear(likelihood.slope)
         clear(likelihood.gram)
         likelihood.stamp += 1
-        key, values = int(noise.uniform() * 2.0**53), density.values.numbers
-        density.rows.augment(
-            density.effects, values, self.phase, key, likelihood.slope, likelihood.gram
-        )
+        key = int(noise.uniform() * 2.0**53)
+        density.rows.augment(density.effects, self.phase, key, likelihood.slope, likelihood.gram)
 
 
 class Redraw(Move):
@@ -65,7 +61,8 @@ class Redraw(Move):
     target: Vector
 
     def __init__(self, block: Conditional, over_relax: bool, may_skip: bool, cost: float) -> None:
-        self.block, self.may_skip, self.repeats, self._cost = block, may_skip, 1, cost
+        super().__init__(block.positions)
+        self.block, self.may_skip, self._cost, self.uses_omega = block, may_skip, cost, True
         self.memory_of_old = OVER_RELAXATION if over_relax else 0.0
         self.target = aligned_zeros(len(block.members))
 
@@ -76,8 +73,8 @@ class Redraw(Move):
     def run(self, noise: Noise) -> None:
         block, target, memory = self.block, self.target, self.memory_of_old
         if not self.follows_augment:  # Which leaves the effects up to date.
-            block.density.push()
-        self.failures = 0 if math.isfinite(block.locate()) else self.failures + 1
+            block.density.update_effects()
+        self.failures = 0 if math.isfinite(block.whiten_position()) else self.failures + 1
         if self.failures > _MOST_FAILURES and not self.may_skip:
             raise FloatingPointError(
                 "The coefficients' precision is not positive definite in floating point. Centre "

@@ -3,7 +3,7 @@
 The elements are independent given the rest, so one evaluation of the values serves a Metropolis
 step for each. Scales of coefficients move with the effects held still, where `shrinkage` cannot do
 better. In a non-centred spelling, holding λ·z means rescaling z: the centred half of Yu and Meng's
-(2011) interweaving. Discriminations, which each have their own rows, move given ω and β.
+(2011) interweaving.
 """
 
 import math
@@ -16,11 +16,12 @@ from pymc_polyagamma.core.compiled.loops import clear, copy
 from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.moves.move import Move, Noise, acceptance
 from pymc_polyagamma.core.record import NO_COEFFICIENT, NO_OWNER, Effects, LocalScales
-from pymc_polyagamma.core.systems.density import Density, Quadratic
+from pymc_polyagamma.core.systems.density import Density
 from pymc_polyagamma.core.systems.prior import PriorLayout
 from pymc_polyagamma.core.systems.values import LiveValues
 
 _TARGET_ACCEPTANCE = 0.44  # The best for a random walk in one dimension (Gelman et al., 1996).
+_FLIP_BELOW = 1.3  # One indicator in ten stays, which keeps its chain from being periodic.
 
 
 class LocalLayout:
@@ -31,8 +32,8 @@ class LocalLayout:
     ) -> None:
         self.positions, self.value_owner = scales.positions, scales.owner.astype(np.int64)
         owner = self.value_owner[effects.value]
-        self.holds_effects = scales.holds_effects
-        rescaled = (owner != NO_OWNER) & in_rows[effects.effect] & scales.holds_effects
+        self.is_binary = scales.is_binary
+        rescaled = (owner != NO_OWNER) & in_rows[effects.effect]
         self.coefficient, first = np.unique(effects.coefficient[rescaled], return_index=True)
         self.scaled_by = effects.value[rescaled][first]
 
@@ -48,7 +49,7 @@ class LocalLayout:
 
 
 class LocalWalk(Move):
-    """A random walk on each element, accepted or rejected one by one."""
+    """A random walk on each element, or a flip of each indicator, decided one by one."""
 
     values: LiveValues
     positions: Slots
@@ -57,16 +58,18 @@ class LocalWalk(Move):
     old: Vector
     log_ratio: Vector
     kept: Vector
+    is_binary: bool
 
-    tuned: ClassVar[tuple[str, ...]] = ("repeats", "steps")
+    tuned: ClassVar[tuple[str, ...]] = (*Move.tuned, "steps")
 
     def __init__(
         self, values: LiveValues, layout: LocalLayout, repeats: int, cost: float, step: float
     ) -> None:
+        super().__init__(layout.positions, repeats)
         self.values, self.positions = values, slots(layout.positions)
         self.value_owner, self.steps = layout.value_owner, np.full(len(layout.positions), step)
         self.old, self.log_ratio, self.kept = np.zeros((3, len(layout.positions)))
-        self.repeats, self._cost = repeats, cost
+        self.is_binary, self._cost = layout.is_binary, cost
 
     def cost(self, repeats: int) -> float:
         return repeats * self._cost
@@ -80,7 +83,10 @@ class LocalWalk(Move):
         spread = 0.3 + 1.4 * noise.uniform()
         for j in range(len(positions)):
             old[j] = state[positions[j]]
-            state[positions[j]] += spread * self.steps[j] * normals[j]
+            if not self.is_binary:
+                state[positions[j]] += spread * self.steps[j] * normals[j]
+            elif normals[j] < _FLIP_BELOW:
+                state[positions[j]] = 1 - old[j]
         if self.values.refresh():
             return True
         self.values.restore()
@@ -136,7 +142,7 @@ class LocalMove(LocalWalk):
     def __init__(
         self, density: Density, values: LiveValues, layout: LocalLayout, repeats: int, cost: float
     ) -> None:
-        super().__init__(values, layout, repeats, cost, 1.5 if layout.holds_effects else 0.5)
+        super().__init__(values, layout, repeats, cost, 1.5)
         self.density, self.row_owner = density, layout.row_owner
         self.coefficient, self.scaled_by = slots(layout.coefficient), slots(layout.scaled_by)
         self.old_coefficients = np.zeros(len(density.coefficients))
@@ -156,18 +162,13 @@ class LocalMove(LocalWalk):
     @method
     def _add_scores(self, sign: float) -> None:
         density, log_ratio = self.density, self.log_ratio
-        density.push()
+        density.update_effects()
         density.prior.evaluate(density.effects, self.values.numbers, density.effect_gradient)
         terms, owner = density.prior.terms, self.row_owner
         for row in range(len(owner)):
             if owner[row] != NO_OWNER:
                 log_ratio[owner[row]] += sign * terms[row]
         self._add_log_terms(sign)
-        self._add_likelihood(sign > 0)
-
-    @method
-    def _add_likelihood(self, is_proposal: bool) -> None:
-        """Held effects leave the likelihood as it was."""
 
     @method
     def _rescale(self) -> None:
@@ -187,39 +188,3 @@ class LocalMove(LocalWalk):
             if not self.kept[self.value_owner[self.scaled_by[k]]]:
                 j = self.coefficient[k]
                 self.density.coefficients[j] = self.old_coefficients[j]
-
-
-class LocalMoveGivenOmega(LocalMove):
-    """The same for elements that change the likelihood, which given ω is `likelihood`."""
-
-    likelihood: Quadratic
-    effect_owner: Indices
-    old_effects: Vector
-    old_slope: Vector
-
-    def __init__(
-        self,
-        density: Density,
-        values: LiveValues,
-        layout: LocalLayout,
-        repeats: int,
-        cost: float,
-        likelihood: Quadratic,
-    ) -> None:
-        super().__init__(density, values, layout, repeats, cost)
-        self.likelihood, self.effect_owner = likelihood, layout.effect_owner
-        self.old_effects, self.old_slope = np.zeros((2, len(density.effects)))
-
-    @method
-    def _add_likelihood(self, is_proposal: bool) -> None:
-        effects, slope = self.density.effects, self.density.effect_gradient
-        owner = self.effect_owner
-        self.likelihood.evaluate(effects, slope)
-        if not is_proposal:
-            copy(effects, self.old_effects)
-            copy(slope, self.old_slope)
-            return
-        for k in range(len(owner)):
-            if owner[k] != NO_OWNER:  # The trapezium rule is exact for a quadratic.
-                mean_slope = (slope[k] + self.old_slope[k]) / 2
-                self.log_ratio[owner[k]] += mean_slope * (effects[k] - self.old_effects[k])

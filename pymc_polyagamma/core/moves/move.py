@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from pymc_polyagamma.core.arrays import Vector, Words
+from pymc_polyagamma.core.arrays import Indices, Vector, Words
 from pymc_polyagamma.core.compiled.jit import routine
 from pymc_polyagamma.core.compiled.struct import Struct, interface, method
 from pymc_polyagamma.core.moves.observer import Window
@@ -49,16 +49,22 @@ def acceptance(log_ratio: float) -> float:
 
 
 class Move(Struct):
-    """A step that leaves the posterior invariant, done `repeats` times a sweep.
+    """A step that leaves the posterior invariant, done `repeats` times in every `period`th sweep.
 
-    While `gain` is not zero, which is only in tuning, a move adapts its step size as it goes.
+    It changes the elements `moved` of the state. While `gain` is not zero, which is only in tuning,
+    it adapts its step size as it goes.
     """
 
     repeats: int
+    period: int
     gain: float
 
     # The fields that a snapshot of the chain holds: mostly those that tuning sets.
-    tuned: ClassVar[tuple[str, ...]] = ("repeats",)
+    tuned: ClassVar[tuple[str, ...]] = ("repeats", "period")
+
+    def __init__(self, moved: Indices, repeats: int = 1) -> None:
+        self.moved, self.repeats, self.period = moved, repeats, 1
+        self.uses_omega = False
 
     @interface
     def run(self, noise: Noise) -> None:
@@ -72,9 +78,12 @@ class Move(Struct):
         """Return the numbers of repeats that tuning may choose from."""
         return (self.repeats,)
 
+    def prepare(self, jitter: np.ndarray, rng: np.random.Generator) -> None:
+        """Fit itself to a chain's start, and disperse what only it knows the spread of."""
+
     def learn(self, window: Window, correlation: float) -> bool:
         """Adapt after a `Window` of tuning, and say whether another window is needed.
 
-        `correlation` is that of the slowest coefficient, from before this move to after it.
+        `correlation` is that of the slowest element that it moves, from before to after.
         """
         return False

@@ -11,11 +11,13 @@ from pymc_polyagamma.core.compiled.struct import Struct, method
 
 
 class Window(NamedTuple):
-    """A finished stretch of tuning. `trace` has the scales, at `positions` of the state."""
+    """A finished stretch of tuning. `trace` has θ, at `positions`; `states` are whole."""
 
     number: int
+    is_last: bool
     positions: Indices
     trace: Matrix
+    states: Matrix
 
 
 class Observer(Struct):
@@ -71,7 +73,7 @@ class Observer(Struct):
         spread = self.spread[positions]
         progress = self.jumps[:, positions] / (2 * np.where(spread > 0, spread, np.inf))
         # Among many elements some look slow by chance, so allow for the largest likely error.
-        allowance = math.exp(math.sqrt(math.log(len(positions)) / max(1, self.count)))
+        allowance = math.exp(math.sqrt(math.log(max(1, len(positions))) / max(1, self.count)))
         for row in progress:
             if len(moved := row[row > 0]):
                 typical = math.exp(np.log(moved).mean())

@@ -15,9 +15,9 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, aligned_zeros, slots
 from pymc_polyagamma.core.compiled.loops import copy, dot
 from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.moves.move import SCALE_STAT, Move, Noise, acceptance
 from pymc_polyagamma.core.moves.observer import Window
-from pymc_polyagamma.core.rows.base import VALUE
 from pymc_polyagamma.core.systems.density import Conditional
 from pymc_polyagamma.core.systems.values import LiveValues
 
@@ -25,6 +25,7 @@ _TARGET_ACCEPTANCE = 0.33
 _FIRST_SPREAD = 0.4
 _DRAWS_PER_SCALE = 40  # Of tuning, to learn their covariance.
 _MOSTLY = 0.85
+_DOUBLE_FLIPS = 0.25
 # Farther than this from its target, squared, a block is placed with too few correct digits.
 _FAR = 1e8
 _MOST_REFINEMENTS = 4
@@ -52,7 +53,7 @@ class Proposal(Struct):
         self.state, self.positions = state, slots(positions)
         self.centre, self.old, self.new = np.zeros((3, len(positions)))
         self.root = _FIRST_SPREAD * np.eye(len(positions))
-        self.step, self.progress = 2 / math.sqrt(len(positions)), np.zeros(2)
+        self.step, self.progress = 2 / math.sqrt(max(1, len(positions))), np.zeros(2)
 
     @method
     def propose(self, noise: Noise) -> float:
@@ -82,8 +83,11 @@ class Proposal(Struct):
         if not self.is_independent:
             self.step *= math.exp(gain * (chance - _TARGET_ACCEPTANCE))
 
-    def fit(self, window: Window) -> None:
-        """Take the centre and shape of a window, and favour the kind that jumped farther in it."""
+    def fit(self, window: Window) -> bool:
+        """Take the centre and shape of a window, and favour the kind that jumped farther in it.
+
+        Returns whether a longer window is needed.
+        """
         trace = window.trace[:, np.searchsorted(window.positions, self.positions)]
         count, size = trace.shape
         deviations = trace - trace.mean(axis=0)
@@ -98,6 +102,26 @@ class Proposal(Struct):
         prefer_independent = drawn * (1 - share) > walked * share
         self.independent_share = _MOSTLY if prefer_independent else 1 - _MOSTLY if share else 0.5
         self.progress[:] = 0
+        return count < _DRAWS_PER_SCALE * size
+
+
+class Flips(Proposal):
+    """Turns over one indicator, or at times two, so that one column can take another's place."""
+
+    def __init__(self, state: Vector, positions: Indices) -> None:
+        super().__init__(state, positions[:0])
+        self.positions = slots(positions)
+
+    @method
+    def propose(self, noise: Noise) -> float:
+        # Two may be the same, which keeps a chain that always accepts from being periodic.
+        for _ in range(2 if noise.uniform() < _DOUBLE_FLIPS else 1):
+            position = self.positions[int(noise.uniform() * len(self.positions))]
+            self.state[position] = 1 - self.state[position]
+        return 0.0
+
+    def fit(self, window: Window) -> bool:
+        return False
 
 
 class ProposalMove(Move):
@@ -107,7 +131,7 @@ class ProposalMove(Move):
     proposal: Proposal
 
     tuned: ClassVar[tuple[str, ...]] = (
-        "repeats",
+        *Move.tuned,
         *(f"proposal.{name}" for name in ("centre", "root", "step", "independent_share")),
         "proposal.progress",
     )
@@ -115,13 +139,14 @@ class ProposalMove(Move):
     def __init__(
         self,
         values: LiveValues,
-        positions: Indices,
+        proposal: Proposal,
         costs: tuple[float, float],
         options: tuple[int, ...],
     ) -> None:
-        self.values, self.proposal = values, Proposal(values.state, positions)
+        super().__init__(proposal.positions.astype(np.int64), next(filter(None, options)))
+        self.values, self.proposal = values, proposal
         self.start_cost, self.proposal_cost = costs
-        self.options, self.repeats = options, next(count for count in options if count)
+        self.options = options
 
     def cost(self, repeats: int) -> float:
         return repeats and self.start_cost + repeats * self.proposal_cost
@@ -130,8 +155,7 @@ class ProposalMove(Move):
         return self.options
 
     def learn(self, window: Window, correlation: float) -> bool:
-        self.proposal.fit(window)
-        return len(window.trace) < _DRAWS_PER_SCALE * len(self.proposal.positions)
+        return self.proposal.fit(window)
 
     @method
     def _accepts(self, log_ratio: float, noise: Noise) -> bool:
@@ -156,24 +180,25 @@ class ScaleMove(ProposalMove):
         self,
         block: Conditional,
         values: LiveValues,
-        positions: Indices,
+        proposal: Proposal,
         is_marginal: bool,
         costs: tuple[float, float],
         options: tuple[int, ...],
     ) -> None:
-        super().__init__(values, positions, costs, options)
-        self.block, self.is_marginal = block, is_marginal
+        super().__init__(values, proposal, costs, options)
+        self.block, self.is_marginal, self.uses_omega = block, is_marginal, not is_marginal
         self.held = aligned_zeros(len(block.members))
 
     @method
     def run(self, noise: Noise) -> None:
         block, values = self.block, self.values
-        block.density.push()
-        level = block.locate()
+        block.density.update_effects()
+        level = block.whiten_position()
         if math.isnan(level):  # No proposal is ever accepted into such a θ, so stay too.
             return
         copy(block.position, self.held)
         level = self._score(level)
+        block.density.pin()
         for _ in range(self.repeats):
             values.save()
             block.save()
@@ -184,6 +209,7 @@ class ScaleMove(ProposalMove):
             noise.diverged |= is_allowed and math.isnan(proposed)
             if self._accepts(proposed - level + correction, noise):
                 level = proposed
+                block.density.pin()
                 if not self.is_marginal:
                     block.move_to(self.held)
             else:
@@ -197,8 +223,8 @@ class ScaleMove(ProposalMove):
         block, held = self.block, self.held
         far = _FAR + 4 * dot(held, held, len(held))
         for _ in range(_MOST_REFINEMENTS):
-            block.density.push()
-            level = block.locate()
+            block.density.update_effects()
+            level = block.whiten_position()
             if math.isnan(level) or block.solvers[block.current].lost_digits:
                 break
             is_near = dot(block.position, block.position, len(held)) < far

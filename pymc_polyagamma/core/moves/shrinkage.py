@@ -8,12 +8,12 @@ from pymc_polyagamma.core.arrays import Indices, Slots, Vector
 from pymc_polyagamma.core.compiled.jit import routine
 from pymc_polyagamma.core.compiled.loops import clear, copy, sum_of_logs
 from pymc_polyagamma.core.compiled.struct import method
+from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.moves.local import LocalLayout, LocalWalk
 from pymc_polyagamma.core.moves.move import Noise
 from pymc_polyagamma.core.moves.pairs import UNSEEN, Pairs
-from pymc_polyagamma.core.moves.scales import ProposalMove
+from pymc_polyagamma.core.moves.scales import Proposal, ProposalMove
 from pymc_polyagamma.core.moves.slopes import Slopes
-from pymc_polyagamma.core.rows.base import VALUE
 from pymc_polyagamma.core.solvers.assembly import TermAssembly
 from pymc_polyagamma.core.systems.density import Density
 from pymc_polyagamma.core.systems.values import LiveValues
@@ -57,13 +57,13 @@ class ShrinkageMove(LocalWalk):
         slopes: Slopes,
     ) -> None:
         super().__init__(values, layout, repeats, cost, _FIRST_STEP)
-        self.density, self.slopes = density, slopes
+        self.density, self.slopes, self.uses_omega = density, slopes, True
         self.coefficient, self.prior, self.seen_as, _, self.value, self.scale = pairs
         self.old_precision, self.new_precision, self.normals = np.zeros((3, len(self.old)))
 
     @method
     def run(self, noise: Noise) -> None:
-        self.density.push()
+        self.density.update_effects()
         self.slopes.start(self.density.effects)
         for _ in range(self.repeats):
             clear(self.log_ratio)
@@ -126,7 +126,7 @@ class StretchMove(ProposalMove):
         costs: tuple[float, float],
         options: tuple[int, ...],
     ) -> None:
-        super().__init__(values, positions, costs, options)
+        super().__init__(values, Proposal(values.state, positions), costs, options)
         self.density, self.coefficient, self.prior = density, pairs.coefficient, pairs.prior
         self.precision, self.standard = np.zeros((2, len(pairs.coefficient)))
         self.saved = np.zeros(len(density.coefficients))

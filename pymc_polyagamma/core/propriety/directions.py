@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from pymc_polyagamma.core.arrays import Indices, Vector
 from pymc_polyagamma.core.propriety.null_space import is_echelon, null_space
-from pymc_polyagamma.core.record import NO_COEFFICIENT, Affine, LogitRows, Problem, System
+from pymc_polyagamma.core.record import NO_COEFFICIENT, Affine, Problem, System
 from pymc_polyagamma.errors import NotConjugateError
 
 _FIRST_ROWS = 500
@@ -26,7 +26,7 @@ def check_propriety(problem: Problem, state: Vector) -> None:
     """Raise `NotConjugateError` if the posterior of some system's coefficients is improper."""
     for system in problem.systems:
         values = _typical_values(problem, system, state)
-        if not np.isfinite(values).all():
+        if not system.size or not np.isfinite(values).all():
             continue  # The start is invalid, which the sampler reports.
         effects = _effects_matrix(system, values)
         flat = _flat_directions(system, effects, values)
@@ -83,18 +83,14 @@ class _Margins:
     def __init__(self, system: System, values: Vector, basis: csr_array) -> None:
         self.basis = basis
         self.logits = [Affine(np.zeros(1))]
-        pairs = [np.zeros((2, 0), int)]
+        pairs, effects = [np.zeros((2, 0), int)], system.effects(np.zeros(system.size), values)
         for rows in system.likelihoods:
-            if isinstance(rows, LogitRows):
-                successes = rows.successes(values)
-                counts = [successes, rows.trials(values) - successes]
-                places = [self._place(rows.logit), np.zeros(len(successes), int)]
-            else:
-                counts = [count(values) for count in rows.counts]
-                places = [self._place(logit) for logit in rows.logits]
-            for own, count in zip(places, counts, strict=True):
-                rivals = [rival for rival in places if rival is not own]
-                pairs += [np.stack([own[count > 0], rival[count > 0]]) for rival in rivals]
+            places = [
+                *map(self._place, rows.predictors),
+                np.zeros(len(rows), int),
+            ]  # ALONE is last.
+            for own, rival, falls in rows.family.falls(*rows.inputs_at(effects)):
+                pairs.append(np.stack([places[own][falls], places[rival][falls]]))
         self.winner, self.loser = np.concatenate(pairs, axis=1)
 
     def _place(self, logit: Affine) -> Indices:

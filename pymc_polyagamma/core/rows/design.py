@@ -16,11 +16,11 @@ class Design(Struct):
         self.dense, self.dense_effects = tiling.dense, tiling.dense_effects
 
     @method
-    def add_logits(self, tile: int, effects: Vector, logits: Vector) -> None:
+    def add_product(self, tile: int, effects: Vector, target: Vector) -> None:
         """Add ``A @ effects``."""
         columns, used = self.dense[tile], self.dense_effects
         for j in range(len(used)):
-            add_multiple(effects[used[j]], columns[j], logits, len(logits))
+            add_multiple(effects[used[j]], columns[j], target, len(target))
 
     @method
     def add_gradient(self, tile: int, residuals: Vector, gradient: Vector) -> None:
@@ -59,11 +59,11 @@ class MixedDesign(Design):
         self.sparse_width = len(tiling.sparse_effects)
 
     @method
-    def add_logits(self, tile: int, effects: Vector, logits: Vector) -> None:
-        self.dense_part.add_logits(tile, effects, logits)
+    def add_product(self, tile: int, effects: Vector, target: Vector) -> None:
+        self.dense_part.add_product(tile, effects, target)
         row, effect, value = self.entry_row, self.entry_effect, self.entry_value
         for e in range(self.entry_starts[tile], self.entry_starts[tile + 1]):
-            logits[row[e]] += value[e] * effects[effect[e]]
+            target[row[e]] += value[e] * effects[effect[e]]
 
     @method
     def add_gradient(self, tile: int, residuals: Vector, gradient: Vector) -> None:

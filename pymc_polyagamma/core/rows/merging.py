@@ -34,20 +34,14 @@ class Merge:
         order = np.argsort(key % width, kind="stable")
         return Merge(self.kept[order], np.argsort(order)[self.target])
 
-    def select(self, numbers: Affine) -> Affine:
-        """Take the kept rows of something that has no dense part."""
-        sparse = None if numbers.sparse is None else numbers.sparse[self.kept]
-        return Affine(numbers.offset[self.kept], sparse=sparse)
-
 
 def no_merge(size: int) -> Merge:
     return Merge(np.arange(size), np.arange(size))
 
 
-def merge_repeats(parts: Sequence[Affine]) -> Merge:
+def merge_repeats(parts: Sequence[Affine], size: int) -> Merge:
     """Merge the rows that are identical in every part, keeping the order of first appearance."""
-    size = len(parts[0])
-    key = sum(_project(part, number) for number, part in enumerate(parts))
+    key = sum((_project(part, number) for number, part in enumerate(parts)), np.zeros(size))
     _, first, group = np.unique(key, return_index=True, return_inverse=True)
     model = first[group]
     # An equal projection only suggests a repeat. The comparison proves it.

@@ -16,7 +16,7 @@ from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.compiled.foreign import ForeignCall
 from pymc_polyagamma.core.compiled.loops import add_multiple, copy
 from pymc_polyagamma.core.compiled.struct import method
-from pymc_polyagamma.core.rows.base import RowLayout, Rows
+from pymc_polyagamma.core.rows.interface import RowLayout, Rows
 
 AUGMENT, EVALUATE, CURVE = 0, 1, 2
 MOST_AVERAGED = 32  # The most rows of effects that `Rows.curve` is ever given.
@@ -31,7 +31,6 @@ class Request(NamedTuple):
 
     kind: int
     effects: Matrix
-    values: Vector
     option: int
     key: int
     gram_size: int
@@ -51,14 +50,14 @@ class PassFailedError(RuntimeError):
 
 def answer(rows: Rows, request: Request) -> Sums:
     """Run one pass over one chunk."""
-    kind, effects, values, option, key, gram_size = request
+    kind, effects, option, key, gram_size = request
     value, gradient, gram = 0.0, np.zeros(effects.shape[1]), np.zeros(gram_size)
     if kind == AUGMENT:
-        rows.augment(effects[0], values, option, key, gradient, gram)
+        rows.augment(effects[0], option, key, gradient, gram)
     elif kind == EVALUATE:
-        value = rows.evaluate(effects[0], values, option, gradient)
+        value = rows.evaluate(effects[0], option, gradient)
     else:
-        rows.curve(effects, values, gradient, gram)
+        rows.curve(effects, gradient, gram)
     return Sums(value, gradient, gram)
 
 
@@ -67,7 +66,6 @@ class PooledRows(Rows):
 
     callback: ForeignCall
     effects: Matrix
-    values: Vector
     gradient: Vector
     gram: Vector
     value: float
@@ -78,15 +76,11 @@ class PooledRows(Rows):
     gram_size: int
 
     def __init__(
-        self,
-        gather: Callable[[Request], Iterable[Sums]],
-        layout: RowLayout,
-        effects: int,
-        values: int,
+        self, gather: Callable[[Request], Iterable[Sums]], layout: RowLayout, effects: int
     ) -> None:
         self.gather = gather
         self.failure: BaseException | None = None
-        self.effects, self.values = np.zeros((MOST_AVERAGED, effects)), np.zeros(values)
+        self.effects = np.zeros((MOST_AVERAGED, effects))
         self.gradient = np.zeros(effects)
         self.gram = np.zeros(max(len(layout.pattern.first), len(layout.curvature_pattern.first)))
         serve = weakref.WeakMethod(self._serve)
@@ -99,7 +93,7 @@ class PooledRows(Rows):
             self.value, gram = 0.0, self.gram[: self.gram_size]
             self.gradient[:], gram[:] = 0.0, 0.0
             effects = self.effects[: self.averaged]
-            request = Request(self.kind, effects, self.values, self.option, self.key, len(gram))
+            request = Request(self.kind, effects, self.option, self.key, len(gram))
             for sums in self.gather(request):
                 self.value += sums.value
                 np.add(self.gradient, sums.gradient, out=self.gradient)
@@ -111,29 +105,28 @@ class PooledRows(Rows):
 
     @method
     def augment(
-        self, effects: Vector, values: Vector, phase: int, key: int, gradient: Vector, gram: Vector
+        self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
     ) -> None:
         self.kind, self.option, self.key, self.averaged = AUGMENT, phase, key, 1
         copy(effects, self.effects[0])
-        self._request(values, gradient, gram)
+        self._request(gradient, gram)
 
     @method
-    def evaluate(self, effects: Vector, values: Vector, wanted: int, gradient: Vector) -> float:
+    def evaluate(self, effects: Vector, wanted: int, gradient: Vector) -> float:
         self.kind, self.option, self.averaged = EVALUATE, wanted, 1
         copy(effects, self.effects[0])
-        self._request(values, gradient, self.gram[:0])
+        self._request(gradient, self.gram[:0])
         return self.value
 
     @method
-    def curve(self, effects: Matrix, values: Vector, gradient: Vector, gram: Vector) -> None:
+    def curve(self, effects: Matrix, gradient: Vector, gram: Vector) -> None:
         self.kind, self.averaged = CURVE, min(len(effects), MOST_AVERAGED)
         for draw in range(self.averaged):
             copy(effects[draw], self.effects[draw])
-        self._request(values, gradient, gram)
+        self._request(gradient, gram)
 
     @method
-    def _request(self, values: Vector, gradient: Vector, gram: Vector) -> None:
-        copy(values, self.values)
+    def _request(self, gradient: Vector, gram: Vector) -> None:
         self.gram_size = len(gram)
         if self.callback.run() != 1:
             raise PassFailedError("a pass over the rows was interrupted")

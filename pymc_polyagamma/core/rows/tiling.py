@@ -40,7 +40,8 @@ class Pattern(NamedTuple):
 
     @staticmethod
     def join(patterns: "list[Pattern]") -> "Pattern":
-        return Pattern(*(slots(np.concatenate(side)) for side in zip(*patterns, strict=True)))
+        sides = zip((slots([]), slots([])), *patterns, strict=True)
+        return Pattern(*(slots(np.concatenate(side)) for side in sides))
 
 
 class Entries(NamedTuple):

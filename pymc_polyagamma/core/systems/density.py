@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from pymc_polyagamma.core.arrays import Slots, Vector, aligned_zeros, slots
+from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, aligned_zeros, slots
 from pymc_polyagamma.core.compiled.loops import clear, copy, dot
 from pymc_polyagamma.core.compiled.struct import Struct, method
-from pymc_polyagamma.core.rows.base import GRADIENT, Rows
+from pymc_polyagamma.core.families.base import GRADIENT, VALUE
+from pymc_polyagamma.core.rows.interface import Rows
 from pymc_polyagamma.core.rows.tiling import Pattern
 from pymc_polyagamma.core.solvers.solver import Block, Solver
-from pymc_polyagamma.core.systems.effects import Link
+from pymc_polyagamma.core.systems.effects import EffectMap
 from pymc_polyagamma.core.systems.prior import Prior
 from pymc_polyagamma.core.systems.values import FixedValues
 
@@ -62,55 +63,106 @@ class Quadratic(Struct):
 
 
 class Density(Struct):
-    """One chain's view of a system, without the log terms of θ. `coefficients` is in the state."""
+    """One chain's view of a system, without the log terms of θ. `coefficients` is in the state.
+
+    A move starts where the last one ended, so two passes over the rows are remembered: the latest,
+    and one that is `pinned` in case a proposal is rejected.
+    """
 
     coefficients: Vector
     values: FixedValues
-    link: Link
+    effect_map: EffectMap
     prior: Prior
     rows: Rows
     effects: Vector
     effect_gradient: Vector
     gradient: Vector
+    known_effects: Matrix
+    known_gradients: Matrix
+    known_levels: Vector
+    known_parts: Indices
+    latest: int
+    pinned: int
 
     def __init__(
         self,
-        coefficients: Vector,
+        state: Vector,
+        span: slice,
         values: FixedValues,
-        link: Link,
+        effect_map: EffectMap,
         prior: Prior,
         rows: Rows,
         effects: int,
     ) -> None:
-        self.coefficients, self.values = coefficients, values
-        self.link, self.prior, self.rows = link, prior, rows
+        self.coefficients, self.first, self.values = state[span], span.start, values
+        self.effect_map, self.prior, self.rows = effect_map, prior, rows
         self.effects, self.effect_gradient = aligned_zeros(effects), aligned_zeros(effects)
-        self.gradient = aligned_zeros(len(coefficients))
+        self.gradient = aligned_zeros(len(self.coefficients))
+        self.known_effects, self.known_gradients = np.zeros((2, 2, effects))
+        self.known_levels, self.known_parts = np.zeros(2), np.zeros(2, np.int64)
 
     @method
-    def push(self) -> None:
-        """Bring `effects` up to date."""
-        self.link.push(self.coefficients, self.values.numbers, self.effects)
+    def follow_state(self) -> None:
+        """Catch up with a θ that something else has moved."""
+        if not self.values.refresh():
+            raise FloatingPointError(
+                "The model's density is not finite at the present values of the variables that "
+                "shape the coefficients' prior or design. Check their priors and initial values."
+            )
+
+    @method
+    def update_effects(self) -> None:
+        self.effect_map.apply(self.coefficients, self.values.numbers, self.effects)
 
     @method
     def exact(self, wanted: int) -> float:
         """Return the log density, set `gradient`, or both."""
         values, effect_gradient = self.values.numbers, self.effect_gradient
-        self.push()
+        self.update_effects()
         clear(effect_gradient)
-        total = self.rows.evaluate(self.effects, values, wanted, effect_gradient)
+        if wanted & VALUE:
+            total = self._recall_or_evaluate(wanted)
+        else:
+            total = self.rows.evaluate(self.effects, wanted, effect_gradient)
         total += self.prior.evaluate(self.effects, values, effect_gradient)
         if wanted & GRADIENT:
-            self.link.pull(effect_gradient, values, self.gradient)
+            self.effect_map.transpose(effect_gradient, values, self.gradient)
         return total
 
     @method
+    def _recall_or_evaluate(self, wanted: int) -> float:
+        effects = self.effects
+        for slot in range(2):
+            known, parts = self.known_effects[slot], self.known_parts[slot]
+            differences = 0 if parts & wanted == wanted else 1
+            for k in range(0 if differences else len(effects)):
+                differences += known[k] != effects[k]
+            if not differences:
+                self.latest = slot
+                copy(self.known_gradients[slot], self.effect_gradient)
+                return self.known_levels[slot]
+        slot = self.latest = 1 - self.pinned
+        level = self.rows.evaluate(effects, wanted, self.effect_gradient)
+        self.known_levels[slot], self.known_parts[slot] = level, wanted
+        copy(effects, self.known_effects[slot])
+        copy(self.effect_gradient, self.known_gradients[slot])
+        return level
+
+    @method
+    def pin(self) -> None:
+        """Keep the last pass that gave a value, until the next call."""
+        self.pinned = self.latest
+
+    @method
     def approximate(self, likelihood: Quadratic) -> float:
-        """Return the log density and set `gradient`, with `likelihood` for the rows. Push first."""
+        """Return the log density and set `gradient`, with `likelihood` for the rows.
+
+        The effects must be up to date.
+        """
         values, effect_gradient = self.values.numbers, self.effect_gradient
         total = likelihood.evaluate(self.effects, effect_gradient)
         total += self.prior.evaluate(self.effects, values, effect_gradient)
-        self.link.pull(effect_gradient, values, self.gradient)
+        self.effect_map.transpose(effect_gradient, values, self.gradient)
         return total
 
 
@@ -131,11 +183,12 @@ class Conditional(Struct):
 
     def __init__(self, density: Density, likelihood: Quadratic, block: Block, solvers: int) -> None:
         self.density, self.likelihood, self.members = density, likelihood, slots(block.members)
+        self.positions = density.first + block.members  # In the state.
         self.solvers = tuple(block.solver() for _ in range(solvers))
         self.position, self.saved = aligned_zeros(len(self.members)), np.zeros(len(self.members))
 
     @method
-    def locate(self) -> float:
+    def whiten_position(self) -> float:
         """Set `position`, and return the log density with the block integrated out, or NaN.
 
         The density's effects must be up to date.

@@ -8,13 +8,14 @@ from pymc_polyagamma.core.compiled.struct import Struct, method
 from pymc_polyagamma.core.record import NO_COEFFICIENT, Effects
 
 
-class Link(Struct):
+class EffectMap(Struct):
     """The entries of `Effects`, with those that have a coefficient first. All chains share one."""
 
     effect: Slots
     coefficient: Slots
     value: Slots
     scale: Vector
+    varying: Slots  # The entries whose value is not the constant 1.
 
     def __init__(self, effects: Effects) -> None:
         is_constant = effects.coefficient == NO_COEFFICIENT
@@ -23,9 +24,10 @@ class Link(Struct):
         self.effect, self.value = slots(effects.effect[order]), slots(effects.value[order])
         self.coefficient = slots(effects.coefficient[order][: np.sum(~is_constant)])
         self.scale = effects.scale[order].astype(float)
+        self.varying = slots(np.flatnonzero(self.value))
 
     @method
-    def push(self, coefficients: Vector, values: Vector, effects: Vector) -> None:
+    def apply(self, coefficients: Vector, values: Vector, effects: Vector) -> None:
         """Set the effects."""
         effect, coefficient, value, scale = self.effect, self.coefficient, self.value, self.scale
         clear(effects)
@@ -34,7 +36,7 @@ class Link(Struct):
             effects[effect[e]] += scale[e] * values[value[e]] * factor
 
     @method
-    def pull(self, effect_gradient: Vector, values: Vector, gradient: Vector) -> None:
+    def transpose(self, effect_gradient: Vector, values: Vector, gradient: Vector) -> None:
         """Set the gradient over the coefficients. This may overwrite `effect_gradient`."""
         effect, coefficient, value, scale = self.effect, self.coefficient, self.value, self.scale
         clear(gradient)
@@ -42,22 +44,22 @@ class Link(Struct):
             gradient[coefficient[e]] += scale[e] * values[value[e]] * effect_gradient[effect[e]]
 
 
-class LiftedLink(Link):
+class LiftedEffectMap(EffectMap):
     """For a wide design: the rows' logits follow the ordinary effects, as effects of their own."""
 
-    inner: Link
+    inner: EffectMap
     used: Slots
     columns: Matrix
     first_logit: int
     work: Vector
 
-    def __init__(self, inner: Link, used: Indices, columns: Matrix, first_logit: int) -> None:
+    def __init__(self, inner: EffectMap, used: Indices, columns: Matrix, first_logit: int) -> None:
         self.inner, self.used, self.columns = inner, slots(used), columns
         self.first_logit, self.work = first_logit, aligned_zeros(columns.shape[1])
 
     @method
-    def push(self, coefficients: Vector, values: Vector, effects: Vector) -> None:
-        self.inner.push(coefficients, values, effects)
+    def apply(self, coefficients: Vector, values: Vector, effects: Vector) -> None:
+        self.inner.apply(coefficients, values, effects)
         used, columns, work = self.used, self.columns, self.work
         clear(work)
         for j in range(len(used)):
@@ -65,10 +67,10 @@ class LiftedLink(Link):
         copy(work, effects[self.first_logit :])
 
     @method
-    def pull(self, effect_gradient: Vector, values: Vector, gradient: Vector) -> None:
+    def transpose(self, effect_gradient: Vector, values: Vector, gradient: Vector) -> None:
         used, columns, work = self.used, self.columns, self.work
         clear(work)
         copy(effect_gradient[self.first_logit :], work[: len(effect_gradient) - self.first_logit])
         for j in range(len(used)):
             effect_gradient[used[j]] += dot(columns[j], work, len(work))
-        self.inner.pull(effect_gradient, values, gradient)
+        self.inner.transpose(effect_gradient, values, gradient)

@@ -7,23 +7,17 @@ import numpy as np
 from scipy import sparse
 
 from pymc_polyagamma.core.arrays import Indices, aligned_zeros
-from pymc_polyagamma.core.families.logit import LogitLayout
-from pymc_polyagamma.core.families.softmax import SoftmaxLayout
 from pymc_polyagamma.core.memory import require_memory
-from pymc_polyagamma.core.moves.local import LocalLayout
-from pymc_polyagamma.core.moves.pairs import Pairs, pair_up
-from pymc_polyagamma.core.moves.slopes import Columns, Neighbours
-from pymc_polyagamma.core.record import NO_COEFFICIENT, Affine, LogitRows, SoftmaxRows, System
-from pymc_polyagamma.core.rows.base import RowLayout, StackedLayout
+from pymc_polyagamma.core.record import Affine, LikelihoodRows, System
+from pymc_polyagamma.core.rows.interface import RowLayout, StackedLayout
+from pymc_polyagamma.core.rows.passes import TiledRows
 from pymc_polyagamma.core.rows.tiling import Pattern
 from pymc_polyagamma.core.solvers.blocking import choose_blocks
 from pymc_polyagamma.core.solvers.solver import Block
 from pymc_polyagamma.core.solvers.terms import Couplings, Loadings, expand_terms
 from pymc_polyagamma.core.solvers.wide import WideBlock
-from pymc_polyagamma.core.systems.effects import LiftedLink, Link
+from pymc_polyagamma.core.systems.effects import EffectMap, LiftedEffectMap
 from pymc_polyagamma.core.systems.prior import PriorLayout
-
-Shrinkage = tuple[Pairs, Neighbours | Columns]
 
 _WIDE_RATIO = 1.5  # With fewer columns than this for each row, a p × p factor is as quick.
 _WIDE_COPIES = 10  # Of the design: two while it is laid out, and four for each of two chains.
@@ -40,8 +34,11 @@ class SystemLayout:
         self.system, self.groups = system, groups
         self.effects = system.effects.size
         self.prior = PriorLayout(system.gaussian, self.effects)
-        self.link, self.link_cost = Link(system.effects), 1.2 * len(system.effects.effect)
-        self._lifted: tuple[Indices, np.ndarray, int] | None = None
+        self.effect_map, self.effects_cost = (
+            EffectMap(system.effects),
+            1.2 * len(system.effects.effect),
+        )
+        self.lifted: tuple[Indices, np.ndarray, int] | None = None
         self.phases: list[tuple[int, Sequence[Block]]]
         self.reference_blocks: Sequence[Block]
         if rows is None and self._is_wide():
@@ -50,17 +47,19 @@ class SystemLayout:
             self.rows = rows or lay_out_rows(system.likelihoods, self.effects)
             self._lay_out_blocks()
         # ω can be held while θ moves only if θ reaches the rows through the effects alone.
-        self.can_hold_omega = self.rows.fixed_counts and not self.rows.class_effects
-        in_rows = np.zeros(self.effects, dtype=bool)
-        in_rows[self._lifted[0] if self._lifted else np.concatenate(self.rows.pattern)] = True
-        self.locals = [
-            LocalLayout(scales, system.effects, in_rows, self.prior)
-            for scales in system.local_scales
-        ]
-        self.shrinkage = [self._lay_out_shrinkage(local, in_rows) for local in self.locals]
+        self.can_hold_omega = (
+            self.rows.is_augmented and self.rows.fixed_counts and not self.rows.class_effects
+        )
 
-    def bind_link(self) -> Link:
-        return LiftedLink(self.link, *self._lifted) if self._lifted else self.link
+    def seen_effects(self) -> np.ndarray:
+        """Mark the effects that reach a predictor."""
+        is_seen = np.zeros(self.effects, dtype=bool)
+        sides = (*self.rows.pattern, *self.rows.curvature_pattern)
+        is_seen[self.lifted[0] if self.lifted else np.concatenate(sides)] = True
+        return is_seen
+
+    def bind_effect_map(self) -> EffectMap:
+        return LiftedEffectMap(self.effect_map, *self.lifted) if self.lifted else self.effect_map
 
     def couplings(self, pattern: Pattern) -> list[Couplings]:
         size = len(pattern.first)
@@ -70,19 +69,9 @@ class SystemLayout:
             self.prior.couplings,
         ]
 
-    def _lay_out_shrinkage(self, local: LocalLayout, in_rows: np.ndarray) -> Shrinkage | None:
-        is_possible = self.can_hold_omega and local.holds_effects
-        pairs = pair_up(local, self.system.effects, in_rows, self.prior) if is_possible else None
-        if pairs is None:
-            return None
-        if not self._lifted:
-            return pairs, Neighbours(pairs.effect, self.rows.pattern, self.effects)
-        used, columns, _ = self._lifted
-        return pairs, Columns(np.searchsorted(used, pairs.effect), columns, self._omega_slots())
-
-    def _omega_slots(self) -> Indices:
+    def omega_slots(self) -> Indices:
         """Return where the Gram matrix of a wide design has each row's ω."""
-        pattern = self.rows.pattern
+        pattern = self.rows.curvature_pattern
         diagonal = np.flatnonzero(pattern.first == pattern.second)
         return diagonal[np.argsort(pattern.first[diagonal])]
 
@@ -90,25 +79,41 @@ class SystemLayout:
         effects, everything = self.system.effects, np.arange(self.system.size)
         couplings = self.couplings(self.rows.curvature_pattern)
         self.reference_blocks = choose_blocks(everything, self.groups, effects, couplings)
-        if not self.rows.class_effects:
+        reached = [self._reaching(own) for own in self.rows.class_effects]
+        classes = np.sum(reached, axis=0, dtype=int)
+        # The sweep cannot draw a coefficient that reaches rows without ω, or two classes.
+        is_swept = (classes < 2) & ~self._reaching(*self.rows.unswept_effects)
+        is_free = is_swept & (classes == 0)
+        masks = {
+            k: is_swept & own | is_free for k, own in enumerate(reached) if (is_swept & own).any()
+        }
+        if not masks and (is_swept & self._reaching(*self.rows.pattern)).any():
+            masks = {0: is_swept}
+        if self.rows.is_augmented and is_swept.all() and not reached and len(everything):
             self.phases = [(0, self.reference_blocks)]
             return
-        class_of = np.full(self.system.size, -1)
-        for number, reached in enumerate(self.rows.class_effects):
-            entries = np.isin(effects.effect, reached) & (effects.coefficient != NO_COEFFICIENT)
-            class_of[effects.coefficient[entries]] = number
-        couplings, self.phases = self.couplings(self.rows.pattern), []
-        for number in np.unique(class_of[class_of >= 0]).tolist() or [0]:
-            members = everything[(class_of == number) | (class_of < 0)]
-            self.phases.append((number, choose_blocks(members, self.groups, effects, couplings)))
+        couplings = self.couplings(self.rows.pattern)
+        self.phases = [
+            (phase, choose_blocks(everything[mask], self.groups, effects, couplings))
+            for phase, mask in masks.items()
+        ]
+
+    def _reaching(self, *effects: np.ndarray) -> np.ndarray:
+        """Mark the coefficients that are in some effects."""
+        entries, marks = self.system.effects, np.zeros(self.system.size + 1, dtype=bool)
+        marks[entries.coefficient[np.isin(entries.effect, np.concatenate([[], *effects]))]] = True
+        return marks[:-1]  # The last is for NO_COEFFICIENT.
 
     def _is_wide(self) -> bool:
         """Whether there are more columns than rows, filled in, under a diagonal prior."""
-        system, logits = self.system, [rows.logit for rows in self._logit_rows()]
+        system, logits = (
+            self.system,
+            [x for rows in self.system.likelihoods for x in rows.predictors],
+        )
         rows = sum(map(len, logits))
-        if not all(scales.holds_effects for scales in system.local_scales):
-            return False  # Those need the likelihood in terms of their own effects.
-        if len(logits) < len(system.likelihoods) or not 0 < _WIDE_RATIO * rows < system.size:
+        if any(len(each.predictors) != 1 for each in system.likelihoods):
+            return False
+        if not 0 < _WIDE_RATIO * rows < system.size:
             return False
         filled = sum(int(np.count_nonzero(matrix)) for each in logits for _, matrix in each.dense)
         filled += sum(each.sparse.nnz for each in logits if each.sparse is not None)
@@ -118,13 +123,10 @@ class SystemLayout:
         prior = expand_terms(self.prior.couplings, loadings)
         return bool(np.all(prior.row == prior.column)) and len(np.unique(prior.row)) == system.size
 
-    def _logit_rows(self) -> list[LogitRows]:
-        return [rows for rows in self.system.likelihoods if isinstance(rows, LogitRows)]
-
     def _lay_out_wide(self) -> None:
         """Make each row's logit an effect, so that the rows' Gram matrix is just ω."""
         system, first = self.system, self.effects
-        logits = [rows.logit for rows in self._logit_rows()]
+        logits = [rows.predictors[0] for rows in system.likelihoods]
         count = sum(map(len, logits))
         purpose = f"A design of {count:,} rows and {system.size:,} columns"
         require_memory(8 * _WIDE_COPIES * count * system.size, purpose)
@@ -132,25 +134,27 @@ class SystemLayout:
         used = np.flatnonzero(np.diff(design.indptr))
         columns = aligned_zeros(len(used), -(-count // 8) * 8)
         columns[:, :count] = design[used].toarray()
-        self._lifted, self.link_cost = (used, columns, first), self.link_cost + 0.15 * columns.size
+        self.lifted, self.effects_cost = (
+            (used, columns, first),
+            self.effects_cost + 0.15 * columns.size,
+        )
 
         likelihoods = []
-        for rows, logit in zip(self._logit_rows(), logits, strict=True):
+        for rows, logit in zip(system.likelihoods, logits, strict=True):
             own = sparse.eye_array(len(logit), first + count, k=self.effects, format="csr")
-            likelihoods.append(dataclasses.replace(rows, logit=Affine(logit.offset, sparse=own)))
+            likelihoods.append(
+                dataclasses.replace(rows, predictors=(Affine(logit.offset, sparse=own),))
+            )
             self.effects += len(logit)
         self.rows = lay_out_rows(likelihoods, self.effects)
-        omega_slots = self._omega_slots()
+        omega_slots = self.omega_slots()
         loadings = Loadings(system.effects, np.arange(system.size))
         prior = expand_terms(self.prior.couplings, loadings)
         block = WideBlock(loadings, prior, used, columns, omega_slots, system.values is not None)
         self.reference_blocks = [block]
-        self.phases = [(0, self.reference_blocks)]
+        self.phases = [(0, self.reference_blocks)] if self.rows.is_augmented else []
 
 
-def lay_out_rows(likelihoods: Sequence[LogitRows | SoftmaxRows], effects: int) -> RowLayout:
-    parts: list[RowLayout] = [
-        LogitLayout(rows, effects) if isinstance(rows, LogitRows) else SoftmaxLayout(rows, effects)
-        for rows in likelihoods
-    ]
+def lay_out_rows(likelihoods: Sequence[LikelihoodRows], effects: int) -> RowLayout:
+    parts = [TiledRows(rows, effects) for rows in likelihoods]
     return parts[0] if len(parts) == 1 else StackedLayout(parts)

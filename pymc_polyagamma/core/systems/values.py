@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Slots, Vector, slots
-from pymc_polyagamma.core.compiled.foreign import ForeignCall
 from pymc_polyagamma.core.compiled.loops import copy, dot
 from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.formulas.callables import Function
 from pymc_polyagamma.core.record import Values
 
 
@@ -31,9 +31,9 @@ class FixedValues(Struct):
 
 
 class LiveValues(FixedValues):
-    """Values that a compiled function sets, with one step of undo for a rejected proposal."""
+    """Values that a function sets, with one step of undo for a rejected proposal."""
 
-    function: ForeignCall
+    function: Function
     state: Vector
     positions: Slots
     inputs: Vector
@@ -47,17 +47,16 @@ class LiveValues(FixedValues):
 
     def __init__(self, values: Values, state: Vector) -> None:
         self.state, self.positions = state, slots(values.inputs)
-        self.numbers, self.saved_numbers = np.ones(values.size), np.ones(values.size)
-        self.inputs, self.saved_inputs = np.full((2, len(values.inputs)), np.nan)
+        self.function = values.function.bind()
+        self.inputs, self.numbers = self.function.inputs, self.function.outputs
+        self.saved_inputs, self.saved_numbers = np.zeros(len(self.inputs)), np.ones(values.size)
         self.log_terms = self.numbers[values.size - values.log_terms :]
         self.ones = np.ones(values.log_terms)
-        self.owner = values.function  # The address is good only while this lives.
-        self.function = ForeignCall(values.function.address(), self.inputs, self.numbers)
 
     @method
     def refresh(self) -> bool:
         if self.read_state() or self.version == 0:
-            self.is_valid = self.function.run() == 0 and math.isfinite(self.log_density())
+            self.is_valid = self.function.run() and math.isfinite(self.log_density())
             self.renumber()
         return self.is_valid
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
-from pymc_polyagamma.core.rows.base import Rows
+from pymc_polyagamma.core.rows.interface import Rows
 from pymc_polyagamma.core.rows.pooled import LocalChunks, PassFailedError, PooledRows, chunk_count
 from pymc_polyagamma.core.systems.density import Conditional, Density, Quadratic
 from pymc_polyagamma.core.systems.layout import SystemLayout
@@ -32,14 +32,17 @@ class Workspace:
         self.values = LiveValues(system.values, state) if system.values else FixedValues()
         self._chunks: LocalChunks | None = None
         self.density = Density(
-            state[system.coefficients],
+            state,
+            system.coefficients,
             self.values,
-            layout.bind_link(),
+            layout.bind_effect_map(),
             Prior(layout.prior),
             self._bind_rows(threads),
             layout.effects,
         )
-        self.solvers = 2 if len(system.scales) else 1
+        self.solvers = (
+            2 if len(system.scales) + len(system.indicators) + len(system.local_scales) else 1
+        )
         self.reference = Quadratic(layout.rows.curvature_pattern, layout.effects)
         self.blocks = [
             Conditional(self.density, self.reference, block, self.solvers)
@@ -53,27 +56,27 @@ class Workspace:
             if (chunks := chunk_count(rows, effects)) == 1:
                 return rows.bind(0)
             gather = self._chunks = LocalChunks(rows, chunks, threads)
-        return PooledRows(gather, rows, effects, len(self.values.numbers))
+        return PooledRows(gather, rows, effects)
 
     def fit_reference(self, states: Matrix | None = None) -> None:
         """Average the likelihood's slope and curvature over some states, or take the present's."""
         density, reference = self.density, self.reference
         if states is None:
-            density.push()
+            density.update_effects()
             effects = density.effects[None]
         else:
             present, effects = self.state.copy(), np.empty((len(states), len(density.effects)))
             for row, state in zip(effects, states, strict=True):
                 self.state[:] = state
                 self.values.refresh()
-                density.push()
+                density.update_effects()
                 row[:] = density.effects
             self.state[:] = present
             self.values.refresh()
         reference.anchor[:] = effects.sum(axis=0) / len(effects)
         reference.slope[:], reference.gram[:] = 0.0, 0.0
         reference.stamp += 1
-        density.rows.curve(effects, self.values.numbers, reference.slope, reference.gram)
+        density.rows.curve(effects, reference.slope, reference.gram)
 
     def save_reference(self) -> Reference:
         return Reference(*(getattr(self.reference, name).copy() for name in Reference._fields))

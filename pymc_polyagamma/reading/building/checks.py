@@ -1,6 +1,7 @@
 """Checks on the numbers of a finished system."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,20 +9,21 @@ from pymc_polyagamma.core.arrays import Indices, Vector
 from pymc_polyagamma.core.record import (
     NO_COEFFICIENT,
     Affine,
-    LogitRows,
+    LikelihoodRows,
     Problem,
-    SoftmaxRows,
     System,
 )
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.reading.affine.forms import entry_rows
-from pymc_polyagamma.reading.building.separability import columns
+from pymc_polyagamma.reading.factors import Factor
 
 _CHUNK_ROWS = 8192
 
 
-def require_finite(problem: Problem, system: System, state: Vector) -> None:
-    """Refuse NaN or infinity in the data, naming the first row that has it."""
+def require_finite(
+    problem: Problem, system: System, state: Vector, numbers: Sequence[Indices | None]
+) -> None:
+    """Refuse NaN or infinity in the data, naming the first row that has it by its `numbers`."""
     values = system.values_at(state)
     effects = system.effects
     is_bad = ~np.isfinite(effects.scale * values[effects.value])
@@ -31,9 +33,10 @@ def require_finite(problem: Problem, system: System, state: Vector) -> None:
                 f"The spread of {rows.name!r} is NaN at element {np.argmax(is_nan)}. Check the "
                 "data that it is computed from, and the initial values."
             )
-    for name, affine in _affines(system):
+    for name, affine, own in _affines(system, numbers):
         if found := list(_bad_entries(affine, effects.effect[is_bad])):
             row, effect = min(found)
+            row = row if own is None else own[row]
             coefficients = effects.coefficient[effects.effect == effect]
             coefficients = coefficients[coefficients != NO_COEFFICIENT] + system.coefficients.start
             term = f"the term of {problem.label(coefficients[0])}" if len(coefficients) else None
@@ -47,19 +50,34 @@ def shared_between_classes(system: System) -> Indices:
     """Return the positions in the state of coefficients that reach several classes of a softmax."""
     effects, reached = system.effects, set()
     for rows in system.likelihoods:
-        for number, logit in enumerate(rows.logits if isinstance(rows, SoftmaxRows) else ()):
-            coefficients = effects.coefficient[np.isin(effects.effect, columns(logit))]
+        for number, logit in enumerate(rows.predictors if len(rows.predictors) > 1 else ()):
+            coefficients = effects.coefficient[np.isin(effects.effect, logit.columns())]
             reached |= {(j, number) for j in np.unique(coefficients) if j != NO_COEFFICIENT}
     classes = np.bincount([coefficient for coefficient, _ in reached], minlength=1)
     return np.flatnonzero(classes > 1) + system.coefficients.start
 
 
-def _affines(system: System) -> Iterator[tuple[str, Affine]]:
-    for rows in system.likelihoods:
-        for logit in [rows.logit] if isinstance(rows, LogitRows) else rows.logits:
-            yield f"the predictor of {rows.name!r}", logit
+def require_possible(
+    system: System, rows: LikelihoodRows, state: Vector, factor: Factor, numbers: Indices
+) -> None:
+    """Refuse a row of a formula that has no density at the start. `numbers` are the user's."""
+    effects = system.effects(state[system.coefficients], system.values_at(state))
+    if (is_bad := ~np.isfinite(rows.family.log_density(*rows.inputs_at(effects)))).any():
+        raise NotConjugateError(
+            f"Row {numbers[is_bad][0]} of {factor.description} is impossible at the initial "
+            "values. Check that its outcome is in range and its data are finite; if they are, give "
+            "an `initval` under which it can happen."
+        )
+
+
+def _affines(
+    system: System, numbers: Sequence[Indices | None]
+) -> Iterator[tuple[str, Affine, Any]]:
+    for rows, own in zip(system.likelihoods, numbers, strict=True):
+        for predictor in (*rows.predictors, *(x for x in rows.givens if not x.is_constant)):
+            yield f"the predictor of {rows.name!r}", predictor, own
     for gaussian in system.gaussian:
-        yield f"the mean or the data of {gaussian.name!r}", gaussian.residual
+        yield f"the mean or the data of {gaussian.name!r}", gaussian.residual, None
 
 
 def _bad_entries(affine: Affine, bad_effects: np.ndarray) -> Iterator[tuple[int, int]]:

@@ -11,15 +11,14 @@ from pymc_polyagamma.core.record import (
     Affine,
     Effects,
     GaussianRows,
-    LogitRows,
-    SoftmaxRows,
+    LikelihoodRows,
     System,
 )
 from pymc_polyagamma.reading.affine.effect_table import EffectTable
 from pymc_polyagamma.reading.affine.forms import ABSENT, Dense, Form, sparse_rows, widened
 from pymc_polyagamma.reading.affine.operations import Linearizer
-from pymc_polyagamma.reading.affine.value_table import ONE, Scaled, compressed
-from pymc_polyagamma.reading.likelihoods.drafts import LikelihoodDraft
+from pymc_polyagamma.reading.affine.value_table import ONE, compressed
+from pymc_polyagamma.reading.building.drafts import LikelihoodDraft
 from pymc_polyagamma.reading.priors.whitening import GaussianDraft
 
 # A dense block that reaches fewer rows than this share is stored sparse, and the other way round.
@@ -33,19 +32,15 @@ def compact(
     coefficients: slice,
 ) -> tuple[System, Indices]:
     """Return a system without its `values`, and the numbers of the values that it uses."""
-    forms = [form for draft in likelihoods for form in draft.logits]
+    forms = [form for draft in likelihoods for form in (*draft.predictors, *draft.givens)]
     affines, effects = _compact_effects(forms + [x.residual for x in gaussian], linear.effects)
-    tensors = [draft.weight for draft in gaussian]
-    for draft in likelihoods:
-        tensors += [x for terms in (*draft.counts, draft.trials, draft.shift) for x in terms or ()]
-    used = np.unique(
-        np.concatenate([[ONE], effects.value, *(compressed(x.value) for x in tensors)])
-    )
+    weights = (compressed(draft.weight.value) for draft in gaussian)
+    used = np.unique(np.concatenate([[ONE], effects.value, *weights]))
     remaining = iter(affines)
     system = System(
         coefficients=coefficients,
         effects=replace(effects, value=np.searchsorted(used, effects.value)),
-        likelihoods=tuple(_likelihood_rows(draft, remaining, used) for draft in likelihoods),
+        likelihoods=tuple(_likelihood_rows(draft, remaining) for draft in likelihoods),
         gaussian=tuple(
             GaussianRows(
                 x.name,
@@ -61,15 +56,14 @@ def compact(
     return system, used
 
 
-def _likelihood_rows(
-    draft: LikelihoodDraft, affines: Iterator[Affine], used: Indices
-) -> LogitRows | SoftmaxRows:
-    logits = tuple(_with_full_columns_dense(next(affines)) for _ in draft.logits)
-    counts = tuple(_affine_in_values(terms, used) for terms in draft.counts)
-    if draft.trials is None:
-        return SoftmaxRows(draft.name, logits, counts)
-    shift = None if draft.shift is None else _affine_in_values(draft.shift, used)
-    return LogitRows(draft.name, logits[0], counts[0], _affine_in_values(draft.trials, used), shift)
+def _likelihood_rows(draft: LikelihoodDraft, affines: Iterator[Affine]) -> LikelihoodRows:
+    predictors = tuple(_with_full_columns_dense(next(affines)) for _ in draft.predictors)
+    givens = [next(affines) for _ in draft.givens]
+    for k in draft.family.summed:
+        if givens[k].dense:
+            width = int(givens[k].columns().max()) + 1
+            givens[k] = Affine(givens[k].offset, sparse=givens[k].to_sparse(width))
+    return LikelihoodRows(draft.name, draft.family, predictors, tuple(givens))
 
 
 def _compact_effects(forms: Sequence[Form], table: EffectTable) -> tuple[list[Affine], Effects]:
@@ -99,19 +93,6 @@ def _with_full_columns_dense(affine: Affine) -> Affine:
     rest.eliminate_zeros()
     block = (columns, affine.sparse[:, columns].toarray())
     return Affine(affine.offset, (*affine.dense, block), rest if rest.nnz else None)
-
-
-def _affine_in_values(terms: Sequence[Scaled], used: Indices) -> Affine:
-    """Write a sum of flat tensors over the values whose sorted numbers are `used`."""
-    total = Form(terms[0].shape)
-    for term in terms:
-        varying = term.value != ONE
-        blocks: tuple[csr_array, ...] = ()
-        if varying.any():
-            columns = np.searchsorted(used, term.value[varying])
-            blocks = (sparse_rows(term.scale[varying].astype(float), columns, varying),)
-        total += Form(term.shape, np.where(varying, 0.0, term.scale).astype(float), blocks)
-    return Affine(total.offsets, (), total.matrix() if total.blocks else None)
 
 
 def _affine(form: Form) -> Affine:

@@ -1,32 +1,55 @@
-"""Exact draws of the missing outcomes that the coefficients' update has integrated out."""
+"""Exact draws of the discrete variables and missing outcomes that the chain has summed out."""
 
 import numpy as np
+import pytensor.tensor as pt
 
 from pymc_polyagamma.core.arrays import Matrix
-from pymc_polyagamma.graph.function import FrozenGraph
+from pymc_polyagamma.graph.frozen import FrozenGraph
+from pymc_polyagamma.graph.function import GraphValues
 from pymc_polyagamma.reading.building.placement import Layout
-from pymc_polyagamma.reading.factors import Factor, ModelGraph
-from pymc_polyagamma.reading.likelihoods.outcomes import parameters
+from pymc_polyagamma.reading.factors import ModelGraph, parameters
+from pymc_polyagamma.reading.likelihoods.summing_out import is_binary
+from pymc_polyagamma.reading.planning.latents import Latent
 
 
 class Imputer:
-    """Draws the value variable `name` from its likelihood, given the rest of the state."""
+    """Draws the value variable `name`, given the rest of the state."""
 
-    def __init__(self, factor: Factor, graph: ModelGraph, layout: Layout) -> None:
-        tensors = parameters(factor.distribution)
-        parents = graph.dependence.parents(*tensors)
+    def __init__(self, latent: Latent, graph: ModelGraph, layout: Layout) -> None:
+        dependence, prior = graph.dependence, latent.prior
+        self._op, tensors = prior.op, parameters(prior.distribution)
+        if latent.log_odds is not None:
+            tensors = [pt.sigmoid(latent.log_odds)]
+        parents = dependence.parents(*tensors)
         inputs = [value for value in graph.values if value in parents]
-        self._variable = layout.variables[factor.value]
-        self.name = self._variable.name
-        self._parameters = FrozenGraph(tensors, inputs, graph.dependence)
+        self._variable = layout.variables[prior.value]
+        self.name, self._is_binary = self._variable.name, is_binary(prior)
+        self._types = [(dependence.shape(x), x.type.dtype) for x in tensors]
+        sizes = list(map(dependence.size, tensors))
+        self._ends = np.cumsum(sizes)[:-1]
+        self._parameters = GraphValues(
+            FrozenGraph([x.ravel() for x in tensors], inputs, dependence), sizes
+        )
         self._inputs = layout.positions(inputs)
-        self._op = factor.op
 
     def draw(self, states: Matrix, rng: np.random.Generator) -> np.ndarray:
-        """Return one draw for each row of `states`."""
+        """Return one draw for each row of `states`, and write it there for the imputers after."""
         shape = self._variable.shape
         size = shape[: len(shape) - self._op.ndim_supp]
         draws = np.empty((len(states), *shape), self._variable.dtype)
+        function = self._parameters.bind() if self._parameters.is_interpreted else None
         for number, state in enumerate(states):
-            draws[number] = self._op.rng_fn(rng, *self._parameters(state[self._inputs]), size)
+            if function:
+                function.inputs[:] = state[self._inputs]
+            is_done = function is not None and function.run()
+            flat = (
+                function.outputs if function and is_done else self._parameters(state[self._inputs])
+            )
+            parts = zip(np.split(flat, self._ends), self._types, strict=True)
+            arguments = [x.reshape(own).astype(dtype) for x, (own, dtype) in parts]
+            if self._is_binary:  # SciPy's Bernoulli costs a hundred times as much.
+                draws[number] = rng.random(size) < arguments[0]
+            else:
+                draws[number] = self._op.rng_fn(rng, *arguments, size)
+            self._variable.write(state, draws[number])
         return draws

@@ -35,9 +35,14 @@ class Layout:
             variable.write(state, point[value])
         return state
 
+    def span(self, coefficients: Sequence[Tensor]) -> slice:
+        """Return where some variables lie that were placed side by side."""
+        first = self.variables[coefficients[0]].start if coefficients else 0
+        return slice(first, first + len(self.positions(coefficients)))
+
     def linearizer(self, coefficients: Sequence[Tensor], affine: Sequence[Tensor]) -> Linearizer:
         """Choose the coordinates of one block that suit its `affine` tensors, and write in them."""
-        dependence, first = self._graph.dependence, self.variables[coefficients[0]].start
+        dependence, first = self._graph.dependence, self.span(coefficients).start
         starts = {value: self.variables[value].start - first for value in coefficients}
         size = len(self.positions(coefficients))
         plain = Linearizer(dependence, starts, size)

@@ -1,36 +1,47 @@
-"""Choose which scales are `LocalScales`, and keep the rest few enough to move jointly."""
+"""Choose how each part of θ moves."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_polyagamma.reading.building.system import Assembly
+from pymc_polyagamma.reading.building.system import Assembly, Roles
 from pymc_polyagamma.reading.factors import ModelGraph
 from pymc_polyagamma.reading.obstacles import ExcludedError, Obstacle
+from pymc_polyagamma.reading.planning.plan import Plan, is_continuous
 
-_LONGEST_JOINT_VECTOR = 8
-# Random-walk moves slow down in proportion to their dimension, so beyond this NUTS does better.
-MOST_JOINT_SCALES = 32
+_LONGEST_SHARED_VECTOR = 8
+# Random-walk moves slow down in proportion to their dimension, so larger scales go by gradients.
+_LONGEST_WALK, _MOST_WALKING = 10, 32
+_LONGEST_WALK_BESIDE_GRADIENTS = 3
+_MOST_SINGLE_FLIPS = 256  # Each costs a factorisation.
 
 
-def choose_local_scales(
-    scales: Sequence[Variable], assemblies: Sequence[Assembly], graph: ModelGraph
-) -> list[Variable]:
-    """Return the local scales, or raise `ExcludedError` if too many others remain."""
-    sizes = {value: graph.dependence.point[value].size for value in scales}
+def choose_roles(plan: Plan, assemblies: Sequence[Assembly], graph: ModelGraph) -> Roles:
+    """Return the roles, or raise `ExcludedError` for indicators that would move too slowly."""
+    theta = plan.host.theta
+    sizes = {value: graph.dependence.point[value].size for value in theta + plan.host.guests}
+    shaping = [x for x in theta if any(x in block.scales for block in plan.blocks)]
     local = [
         value
-        for value in scales
-        if sizes[value] > _LONGEST_JOINT_VECTOR
+        for value in shaping
+        if sizes[value] > _LONGEST_SHARED_VECTOR
         and all(x.separates(value) for x in assemblies if value in x.block.scales)
     ]
-    joint = sorted((value for value in scales if value not in local), key=sizes.__getitem__)
-    totals = np.cumsum([sizes[value] for value in joint])
-    if excess := [x for x, total in zip(joint, totals, strict=True) if total > MOST_JOINT_SCALES]:
-        cause = (
-            f"is among {totals[-1]} elements that shape the coefficients jointly, and beyond "
-            f"{MOST_JOINT_SCALES} they move better by gradients"
-        )
-        raise ExcludedError(excess, Obstacle(cause, "Nothing need change: PyMC's step serves."))
-    return local
+    indicators = [x for x in theta if not is_continuous(x) and x not in local]
+    if many := [x for x in indicators if sizes[x] > _MOST_SINGLE_FLIPS]:
+        cause = "is a long vector of indicators that own neither a coefficient nor a few rows each"
+        raise ExcludedError(many, Obstacle(cause, "The step that PyMC assigns will update it."))
+    continuous = [x for x in theta if is_continuous(x) and x not in local]
+
+    def smallest(values: Iterable[Variable], longest: int) -> list[Variable]:
+        ordered = sorted((x for x in values if sizes[x] <= longest), key=sizes.__getitem__)
+        return ordered[: np.sum(np.cumsum([sizes[x] for x in ordered]) <= _MOST_WALKING)]
+
+    scales = smallest((x for x in continuous if x in shaping), _LONGEST_WALK)
+    if len(scales) < len(continuous):
+        # Gradients then come free, and only a funnel needs a move that carries the coefficients.
+        spreads = {x for each in plan.readings if each.factor.value is None for x in each.shaping}
+        scales = smallest((x for x in scales if x not in spreads), _LONGEST_WALK_BESIDE_GRADIENTS)
+    parameters = [x for x in continuous if x not in scales] + plan.host.guests
+    return Roles(scales, local, sorted(parameters, key=sizes.__getitem__), indicators)

@@ -1,64 +1,70 @@
 """Build the record's `System` for one block of a plan."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_polyagamma.core.arrays import Indices
-from pymc_polyagamma.core.record import NO_OWNER, LocalScales, System, Values
-from pymc_polyagamma.graph.function import FrozenGraph, GraphValues
+from pymc_polyagamma.core.record import LocalScales, System, Values
+from pymc_polyagamma.graph.frozen import FrozenGraph
+from pymc_polyagamma.graph.function import GraphValues, NoGradientError
+from pymc_polyagamma.graph.ownership import owners
 from pymc_polyagamma.reading.building.compaction import compact
+from pymc_polyagamma.reading.building.drafts import LikelihoodDraft, draft_likelihood
 from pymc_polyagamma.reading.building.placement import Layout
-from pymc_polyagamma.reading.building.separability import (
-    can_hold_effects,
-    is_separable,
-    owners,
-    stays_valid,
-)
+from pymc_polyagamma.reading.building.separability import is_separable, stays_valid
 from pymc_polyagamma.reading.factors import ModelGraph
-from pymc_polyagamma.reading.likelihoods.drafts import (
-    LikelihoodDraft,
-    dispersion_terms,
-    draft_likelihood,
-)
 from pymc_polyagamma.reading.obstacles import ExcludedError, Obstacle
-from pymc_polyagamma.reading.planning.plan import Block
+from pymc_polyagamma.reading.planning.plan import Block, is_continuous
 from pymc_polyagamma.reading.planning.readings import Reading
 from pymc_polyagamma.reading.priors.whitening import GaussianDraft, draft_gaussian
 
+_MOST_DENSE_PARAMETERS = 300  # A dense metric costs their square, and its tuning their cube.
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The parts of θ, as `System` describes them."""
+
+    scales: Sequence[Variable]
+    local: Sequence[Variable]
+    parameters: Sequence[Variable]
+    indicators: Sequence[Variable]
+
 
 class Assembly:
-    """The rows of one block, which are built once, and its `system` for any choice of scales."""
+    """The rows of one block, which are built once, and its `system` for any choice of roles."""
 
     def __init__(
         self, block: Block, readings: Sequence[Reading], graph: ModelGraph, layout: Layout
     ) -> None:
-        self.block = block
-        self._graph = graph
-        self._layout = layout
-        self._dependence = graph.dependence
-        first = layout.variables[block.coefficients[0]].start
-        size = len(layout.positions(block.coefficients))
-        affine = [x.outcome.logit for x in block.readings if x.outcome is not None]
+        self.block, self._graph, self._layout = block, graph, layout
+        self._dependence, self._moving = graph.dependence, [*block.theta, *block.guests]
+        self.outcomes = [(x, outcome) for x in block.readings for outcome in x.outcomes]
+        affine = [x for _, outcome in self.outcomes for x in outcome.predictors]
         affine += [part.residual for x in block.readings for part in x.residuals or ()]
         linear = layout.linearizer(block.coefficients, affine)
         self.likelihoods: list[LikelihoodDraft] = []
         gaussian: list[GaussianDraft] = []
+        terms: list[Variable] = []
         for x in block.readings:
             with x.factor.evaluating():
-                if x.outcome is not None:
-                    self.likelihoods.append(draft_likelihood(x.factor, x.outcome, linear))
+                for outcome in x.outcomes:
+                    self.likelihoods.append(draft_likelihood(x.factor, outcome, linear))
+                    if outcome.log_terms and self._moving:
+                        terms += outcome.log_terms(linear.values, self.likelihoods[-1].shape)
                 gaussian += [draft_gaussian(x.factor, part, linear) for part in x.residuals or ()]
-        self._system, used = compact(self.likelihoods, gaussian, linear, slice(first, first + size))
+            terms += x.row_wise.checks if x.row_wise else []
+        self._system, used = compact(
+            self.likelihoods, gaussian, linear, layout.span(block.coefficients)
+        )
         self._pieces = linear.values.pieces(used[1:])
-        terms = [term for draft in gaussian for term in draft.log_terms]
-        for draft in self.likelihoods:
-            if draft.shift is not None and block.scales:
-                terms += dispersion_terms(draft, linear)
+        terms += [term for draft in gaussian for term in draft.log_terms]
         terms += [term for reading in readings for term in self._density_terms(reading)]
-        self._log_terms = [x.astype("float64") for x in terms if self._has(x, block.scales)]
+        self._log_terms = [x.astype("float64") for x in terms if self._has(x, self._moving)]
 
     def separates(self, vector: Variable) -> bool:
         """Tell whether a scale can be one of the system's `LocalScales`."""
@@ -67,47 +73,55 @@ class Assembly:
             return False
         return stays_valid(outputs, vector, self._dependence)
 
-    def system(self, local: Sequence[Variable]) -> System:
-        """Return the system, with those of its scales that are in `local` as `LocalScales`."""
-        local = [value for value in self.block.scales if value in local]
+    def system(self, roles: Roles, is_host: bool) -> System:
+        """Return the system. Only the host's has parameters and indicators."""
+        block, positions = self.block, self._layout.positions
+        local = [value for value in roles.local if value in block.scales]
         outputs, log_terms = self._outputs(local)
-        if not outputs:
+        if len(outputs) == 1 and not self._moving:
             return self._system
-        parents = self._dependence.parents(*outputs).union(self.block.scales)
+        parameters = roles.parameters if is_host else []
+        parents = self._dependence.parents(*outputs).union(self._moving)
         inputs = [value for value in self._graph.values if value in parents]
-        sizes = [int(np.prod(self._dependence.shape(x))) for x in outputs]
-        function = GraphValues(FrozenGraph(outputs, inputs, self._dependence), sizes)
-        positions = self._layout.positions
-        log_size = sum(sizes[len(sizes) - log_terms :])
-        return replace(
+        sizes = list(map(self._dependence.size, outputs))
+        totals = np.cumsum([0, *map(self._dependence.size, parameters)])
+        system = replace(
             self._system,
-            values=Values(1 + sum(sizes), positions(inputs), log_size, function),
-            scales=positions(value for value in self.block.scales if value not in local),
-            local_scales=tuple(self._local_scales(outputs, x) for x in local),
+            scales=positions(x for x in block.scales if x in roles.scales),
+            local_scales=tuple(
+                LocalScales(positions([x]), self._owners(outputs, x), not is_continuous(x))
+                for x in local
+            ),
+            parameters=positions(parameters),
+            dense_parameters=int(totals[totals <= _MOST_DENSE_PARAMETERS][-1]),
+            indicators=positions(roles.indicators if is_host else []),
         )
-
-    def _local_scales(self, outputs: Sequence[Variable], vector: Variable) -> LocalScales:
-        owner = self._owners(outputs, vector)
-        holds_effects = can_hold_effects(self._system, owner)
-        return LocalScales(self._layout.positions([vector]), owner, holds_effects)
+        try:
+            graph = FrozenGraph(outputs, inputs, self._dependence)
+            function = GraphValues(graph, sizes, system.needs_gradient)
+        except NoGradientError:
+            cause = Obstacle("would move by gradients, but its density has none")
+            raise ExcludedError(parameters or block.scales, cause) from None
+        log_size = sum(sizes[len(sizes) - log_terms :])
+        return replace(system, values=Values(sum(sizes), positions(inputs), log_size, function))
 
     def _has(self, tensor: Variable, values: Sequence[Variable]) -> bool:
         return not self._dependence.parents(tensor).isdisjoint(values)
 
     def _owners(self, outputs: Sequence[Variable], vector: Variable) -> Indices:
-        return np.append(NO_OWNER, owners(outputs, vector, self._dependence))
+        return owners(outputs, vector, self._dependence)
 
     def _outputs(self, local: Sequence[Variable]) -> tuple[list[Variable], int]:
-        """Return the tensors that hold the values after the first, and how many are log terms."""
+        """Return the tensors that hold the values, and how many are log terms."""
         terms = [x.ravel() for x in self._log_terms if self._has(x, local)]
         if shared := [x.sum() for x in self._log_terms if not self._has(x, local)]:
             terms.append(sum(shared[1:], shared[0]))
-        return self._pieces + terms, len(terms)
+        return [pt.constant(1.0, dtype="float64"), *self._pieces, *terms], len(terms)
 
     def _density_terms(self, reading: Reading) -> list[Variable]:
-        """Return whatever a factor adds to the density of the scales, besides its rows."""
-        factor, scales = reading.factor, reading.parents.intersection(self.block.scales)
-        if not scales:
+        """Return whatever a factor adds to the density of θ, besides its rows."""
+        factor, own = reading.factor, reading.parents.intersection(self._moving)
+        if not own:
             return []
         terms = [] if factor.jacobian is None else [factor.jacobian]
         if reading in self.block.readings:
@@ -118,4 +132,4 @@ class Assembly:
         except (NotImplementedError, TypeError, ValueError):
             pass
         cause = f"is in {factor.description}, whose density we cannot evaluate alone"
-        raise ExcludedError(scales, Obstacle(cause))
+        raise ExcludedError(own, Obstacle(cause))

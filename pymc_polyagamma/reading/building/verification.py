@@ -10,20 +10,18 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_polyagamma.core.arrays import Vector
-from pymc_polyagamma.core.plain_density import log_terms, logits, row_log_density
-from pymc_polyagamma.core.record import Affine, LogitRows, SoftmaxRows, System
+from pymc_polyagamma.core.plain_density import all_rows, log_terms, row_log_density
+from pymc_polyagamma.core.record import Affine, System
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.reading.building.placement import Layout
-from pymc_polyagamma.reading.building.separability import predictors
+from pymc_polyagamma.reading.building.system import Assembly
 from pymc_polyagamma.reading.factors import ModelGraph
-from pymc_polyagamma.reading.planning.plan import Block
+from pymc_polyagamma.reading.planning.plan import is_continuous
 from pymc_polyagamma.reading.planning.readings import Reading
 
 Point = dict[Variable, np.ndarray]
 
-# PyMC's unoptimised graph computes log(1 − sigmoid(ψ)), with an error of about 1e-16·exp(ψ).
-_LARGEST_LOGIT = 12.0
 _SAMPLED_ROWS = 1000
 
 
@@ -33,42 +31,46 @@ class Verifier:
     def __init__(
         self,
         system: System,
-        block: Block,
+        assembly: Assembly,
         readings: Sequence[Reading],
         graph: ModelGraph,
         layout: Layout,
     ) -> None:
-        self._system = system
-        self._block = block
-        self._graph = graph
-        self._layout = layout
+        self._system, self._graph, self._layout = system, graph, layout
+        self._block = block = assembly.block
         self._rng = np.random.default_rng(0)
-        moving = {*block.coefficients, *block.scales}
-        likelihoods = [x.factor for x in block.readings if x.outcome]
-        self._readings = [x for x in readings if x.parents & moving]
-        others = [x.factor for x in self._readings if x.factor not in likelihoods]
-        jacobians = [x.jacobian for x in others if x.jacobian is not None]
-        self._terms = [x.logp for x in likelihoods + others] + jacobians
+        self._theta = [*block.theta, *block.guests]
+        self._readings = [x for x in readings if x.parents & {*block.coefficients, *self._theta}]
+        self._outcomes = [outcome for _, outcome in assembly.outcomes]
+        self._terms = [
+            x.row_wise.term if x.row_wise else x.factor.logp for x, _ in assembly.outcomes
+        ]
+        others = [x.factor for x in self._readings if not x.outcomes]
+        self._terms += [x.logp for x in others] + [
+            x.jacobian for x in others if x.jacobian is not None
+        ]
 
     def verify(self) -> None:
-        """Raise `NotConjugateError` if the two differ when the coefficients or the scales move."""
-        block = self._block
+        """Raise `NotConjugateError` if the two differ when the coefficients or θ move."""
         start = self._graph.dependence.point
         with np.errstate(all="ignore"):
-            for point in (self._nudged(start, list(start)), start):
+            for point in (self._nudged(start, list(filter(is_continuous, start))), start):
                 point = point | self._small_coefficients(point)
                 if (base := self._evaluate(point)) is not None:
                     break
             else:
                 return
             self._compare(base, self._evaluate(point | self._small_coefficients(point)), False)
-            if block.scales:
-                self._compare(base, self._evaluate(self._nudged(point, block.scales)), True)
+            if self._theta:
+                self._compare(base, self._evaluate(self._nudged(point, self._theta)), True)
 
     def _nudged(self, point: Point, values: Sequence[Variable]) -> Point:
-        continuous = (value for value in values if point[value].dtype.kind == "f")
+        """Move continuous variables a little, and draw indicators afresh."""
         return point | {
-            x: point[x] + self._rng.uniform(-0.2, 0.2, point[x].shape) for x in continuous
+            x: point[x] + self._rng.uniform(-0.2, 0.2, point[x].shape)
+            if is_continuous(x)
+            else self._rng.integers(2, size=point[x].shape)
+            for x in values
         }
 
     def _small_coefficients(self, point: Point) -> Point:
@@ -76,8 +78,8 @@ class Verifier:
         system, effects = self._system, self._system.effects
         values = system.values_at(self._layout.state(point))
         reach = np.zeros(effects.size)
-        for logit in predictors(system):
-            _widen(reach, logit, np.ones(1))
+        for predictor in (x for rows in system.likelihoods for x in rows.predictors):
+            _widen(reach, predictor, np.ones(1))
         for rows in system.gaussian:
             _widen(reach, rows.residual, np.sqrt(abs(rows.weight * values[rows.weight_value])))
         entries = abs(effects.scale * values[effects.value]) * reach[effects.effect]
@@ -94,14 +96,17 @@ class Verifier:
         if not np.isfinite(values).all():
             return None
         effects = system.effects(state[system.coefficients], values)
-        ours = [
-            row_log_density(x, effects, values) for x in (*system.likelihoods, *system.gaussian)
-        ]
-        skipped = [_cannot_be_compared(x, effects, values) for x in system.likelihoods]
+        ours = [row_log_density(x, effects, values) for x in all_rows(system)]
+        skipped = [x.family.is_extreme(*x.inputs_at(effects)) for x in system.likelihoods]
         try:
             theirs = [np.ravel(term) for term in evaluate(self._terms, point)]
         except (ArithmeticError, AssertionError, NotImplementedError, ValueError):
             return None
+        for k, outcome in enumerate(self._outcomes):
+            theirs[k] = theirs[k] if outcome.rows is None else theirs[k][outcome.rows]
+            if len(theirs[k]) != len(skipped[k]):
+                raise self._mismatch("they have different numbers of rows")
+            skipped[k] |= ~np.isfinite(theirs[k])
         if not all(np.isfinite(term).all() for term in theirs[len(skipped) :]):
             return None
         return [*ours, log_terms(system, values)], theirs, skipped
@@ -110,11 +115,9 @@ class Verifier:
         if moved is None:
             return
         masks = [before | after for before, after in zip(base[2], moved[2], strict=True)]
-        shifts = [getattr(rows, "shift", None) is not None for rows in self._system.likelihoods]
+        shifts = [outcome.log_terms for outcome in self._outcomes]
         if moves_scales and any(x and mask.any() for x, mask in zip(shifts, masks, strict=True)):
             return  # A dispersion's log terms cannot be split by row.
-        if any(len(mask) != len(term) for mask, term in zip(masks, base[1], strict=False)):
-            raise self._mismatch("they have different numbers of rows")
         ours, theirs = (_change(base[side], moved[side], masks) for side in (0, 1))
         is_single = any(value.type.dtype == "float32" for value in self._graph.values)
         tolerance = 1e-8 + 1e-5 * theirs[1] + (1e-6 if is_single else 1e-9) * (ours[2] + theirs[2])
@@ -136,21 +139,13 @@ class Verifier:
         return float(10 * np.finfo(float).eps * max(conditions, default=0))
 
     def _mismatch(self, detail: str) -> NotConjugateError:
-        names = ", ".join(repr(self._graph.name(value)) for value in self._block.coefficients)
+        names = ", ".join(
+            repr(self._graph.name(value)) for value in (*self._block.coefficients, *self._theta)
+        )
         return NotConjugateError(
             f"The density that was read for {names} is not PyMC's: {detail}. "
             "Use NUTS for this model, and please report it as a bug of pymc-polyagamma."
         )
-
-
-def _cannot_be_compared(
-    rows: LogitRows | SoftmaxRows, effects: Vector, values: Vector
-) -> np.ndarray:
-    """Mark the saturated rows, and those whose unknown trials start below their successes."""
-    saturated = np.any(np.atleast_2d(abs(logits(rows, effects, values)) > _LARGEST_LOGIT), axis=0)
-    if isinstance(rows, SoftmaxRows):
-        return saturated
-    return saturated | (rows.successes(values) > rows.trials(values))
 
 
 def _change(

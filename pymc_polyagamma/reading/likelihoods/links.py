@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pymc.distributions.dist_math import normal_lccdf, normal_lcdf
 from pytensor.graph.basic import Variable, equal_computations
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Sum
@@ -24,7 +25,7 @@ from pymc_polyagamma.graph.movement import (
     is_copy,
     move,
 )
-from pymc_polyagamma.graph.traversal import inputs_of, op_of, postorder, scalar_op_of
+from pymc_polyagamma.graph.traversal import inputs_of, op_of, postorder, rebuild, scalar_op_of
 
 # Bambi moves a probability that has rounded to 0 or 1 by this much at most.
 _LARGEST_GUARD = 2e-7
@@ -37,14 +38,15 @@ class NoMatchError(Exception):
 class Links:
     """Inverts link functions in the graphs that `dependence` describes."""
 
-    def __init__(self, dependence: Dependence) -> None:
-        self._dependence = dependence
+    def __init__(self, dependence: Dependence, subject: str = "a likelihood") -> None:
+        self.dependence, self.subject = dependence, subject
+        self.unresolved: list[Variable] = []  # The tensors whose logarithm cancelled nothing.
 
     def logit(self, p: Variable) -> Variable:
         """Return ``log(p / (1 - p))``."""
-        if data_positions(p, self._dependence):
+        if data_positions(p, self.dependence):
             return self._moved(p, self.logit)
-        if self._dependence.is_constant(p):
+        if self.dependence.is_constant(p):
             return pt.log(p.astype("float64")) - pt.log1p(-p.astype("float64"))
         spelling = _SIGMOIDS.get(type(scalar_op_of(p)))
         if spelling is None:
@@ -54,18 +56,45 @@ class Links:
     def log(self, x: Variable) -> Variable:
         """Return ``log(x)``, cancelled against the exponentials in `x`."""
         if not self._has_exponential(x):
+            self.unresolved += [] if self.dependence.is_constant(x) else [x]
             return pt.log(x.astype("float64"))
-        if data_positions(x, self._dependence):
+        if data_positions(x, self.dependence):
             return self._moved(x, self.log)
         if _is(x, ps.Exp):
             return x.owner.inputs[0]
         if _is(x, ps.TrueDiv):
             return self.log(x.owner.inputs[0]) - self.log(x.owner.inputs[1])
+        if _is(x, ps.Pow):
+            return x.owner.inputs[1] * self.log(x.owner.inputs[0])
+        if _is(x, ps.Sqrt):
+            return self.log(x.owner.inputs[0]) / 2
         factors = _factors(x)
         # The other factors share one logarithm, since only their product need be positive.
-        others = [y for y in factors if not self._has_exponential(y)]
+        others = [y for y in factors if not self._has_exponential(y) and not self._at_least(y, 0)]
         logs = [self.log(y) for y in factors if y not in others]
         return functools.reduce(pt.add, logs + ([self.log(pt.mul(1.0, *others))] if others else []))
+
+    def unguarded(self, x: Variable) -> Variable | None:
+        """Match Bambi's ``switch(eq(p, 0), eps, p)``, and its like at 1, and return p."""
+        condition, nudged, p = x.owner.inputs
+        if not _is(condition, ps.EQ) or condition.owner.inputs[0] is not p:
+            return None
+        end = self._number(condition.owner.inputs[1])
+        is_guard = end in (0, 1) and 0 < abs(self._number(nudged) - end) <= _LARGEST_GUARD
+        return p if is_guard else None
+
+    def normal_log_cdf_argument(self, x: Variable) -> Variable | None:
+        """Return z, if a switch is one of PyMC's two formulas for log Φ(z)."""
+        if not _is(condition := x.owner.inputs[0], ps.LT | ps.GT):
+            return None
+        z = condition.owner.inputs[0]
+        formula = normal_lcdf if _is(condition, ps.LT) else normal_lccdf
+        template = formula(0.0, 1.0, z.type())
+        if not _is(template, ps.Switch):
+            return None
+        [own] = rebuild([template], {template.owner.inputs[0].owner.inputs[0]: z, z: z})
+        is_same = equal_computations([own], [x], [z], [z], strict_dtype=False)
+        return (z if formula is normal_lcdf else -z) if is_same else None
 
     def class_logits(self, p: Variable) -> Variable:
         """Return the tensor whose softmax along the last axis is `p`."""
@@ -78,9 +107,9 @@ class Links:
 
     def _softmax(self, p: Variable) -> tuple[Variable, np.ndarray, np.ndarray, int]:
         """Return the logits, the numbers of each element's sum and its own, and a sum's length."""
-        if len(operands := data_inputs(p, self._dependence)) == 1:
+        if len(operands := data_inputs(p, self.dependence)) == 1:
             logits, *numbers, classes = self._softmax(operands[0])
-            groups, elements = (move(p, [x], self._dependence) for x in numbers)
+            groups, elements = (move(p, [x], self.dependence) for x in numbers)
             return self._moved(p, lambda _: logits), groups, elements, classes
         if isinstance(op_of(p), Softmax):
             logits, axes = p.owner.inputs[0], p.owner.op.axis
@@ -88,7 +117,7 @@ class Links:
             logits, axes = self._normalised(*p.owner.inputs)
         else:
             raise NoMatchError
-        elements = element_numbers(self._dependence.shape(logits))
+        elements = element_numbers(self.dependence.shape(logits))
         groups = elements.min(axis=axes, keepdims=True, initial=elements.size)
         classes = elements.size // max(groups.size, 1)
         return logits, np.broadcast_to(groups, elements.shape), elements, classes
@@ -107,7 +136,7 @@ class Links:
 
     def _moved(self, variable: Variable, invert: Callable[[Variable], Variable]) -> Variable:
         """Invert the data inputs of a movement, and move the results instead."""
-        positions = data_positions(variable, self._dependence)
+        positions = data_positions(variable, self.dependence)
         inputs = [invert(x) if i in positions else x for i, x in enumerate(variable.owner.inputs)]
         if is_copy(variable):
             return inputs[0]
@@ -118,23 +147,34 @@ class Links:
         return variable.owner.op.make_node(*inputs).outputs[variable.index]
 
     def _has_exponential(self, x: Variable) -> bool:
-        def operands(y: Variable) -> Sequence[Variable]:
-            return inputs_of(y) if _is(y, ps.Mul | ps.TrueDiv) else data_inputs(y, self._dependence)
+        """Tell whether `x` is a product or a power in which some factor is an exponential."""
 
-        found = (y for y in postorder([x], operands) if _is(y, ps.Exp))
-        return not all(map(self._dependence.is_constant, found))
+        def operands(y: Variable) -> Sequence[Variable]:
+            if _is(y, ps.Pow | ps.Sqrt):
+                base = _bare(y.owner.inputs[0])
+                return [base] if _is(base, ps.Exp) else []
+            return inputs_of(y) if _is(y, ps.Mul | ps.TrueDiv) else data_inputs(y, self.dependence)
+
+        def is_exponential(y: Variable) -> bool:
+            is_power = _is(y, ps.Pow) and self._at_least(y.owner.inputs[0], np.finfo(float).tiny)
+            return (_is(y, ps.Exp) or is_power) and not self.dependence.is_constant(y)
+
+        return any(map(is_exponential, postorder([x], operands)))
+
+    def _at_least(self, x: Variable, least: float) -> bool:
+        return self.dependence.is_constant(x) and bool(np.all(self.dependence.number(x) >= least))
 
     def _number(self, x: Variable) -> float:
         """Return the number that fills a constant tensor, or NaN."""
-        if not self._dependence.is_constant(x):
+        if not self.dependence.is_constant(x):
             return np.nan
-        numbers = np.ravel(self._dependence.number(x))
+        numbers = np.ravel(self.dependence.number(x))
         return float(numbers[0]) if len(numbers) == 1 else np.nan
 
     def _same(self, left: Variable, right: Variable) -> bool:
         left, right = _bare(left), _bare(right)
-        if self._dependence.is_constant(left) and self._dependence.is_constant(right):
-            return np.array_equal(self._dependence.number(left), self._dependence.number(right))
+        if self.dependence.is_constant(left) and self.dependence.is_constant(right):
+            return np.array_equal(self.dependence.number(left), self.dependence.number(right))
         return left is right or equal_computations([left], [right])
 
     def _require(self, x: Variable, number: float) -> None:
@@ -196,12 +236,8 @@ class Links:
             raise NoMatchError
         return -x.owner.inputs[0].owner.inputs[0]
 
-    def _guard(self, condition: Variable, nudged: Variable, p: Variable) -> Variable:
-        """Match Bambi's ``switch(eq(p, 0), eps, p)``, and its like at 1."""
-        if not _is(condition, ps.EQ) or condition.owner.inputs[0] is not p:
-            raise NoMatchError
-        end = self._number(condition.owner.inputs[1])
-        if end not in (0, 1) or not abs(self._number(nudged) - end) <= _LARGEST_GUARD:
+    def _guarded(self, *inputs: Variable) -> Variable:
+        if (p := self.unguarded(pt.switch(*inputs))) is None:
             raise NoMatchError
         return self.logit(p)
 
@@ -214,7 +250,7 @@ _SIGMOIDS: dict[type, Callable[..., Variable]] = {
     ps.Sub: Links._complement,
     ps.Mul: Links._half,
     ps.Exp: Links._exponential,
-    ps.Switch: Links._guard,
+    ps.Switch: Links._guarded,
 }
 
 

@@ -3,14 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_polyagamma.graph.dependence import Dependence, Variables
+from pymc_polyagamma.graph.movement import data_inputs
 from pymc_polyagamma.graph.traversal import core_op_of, postorder, scalar_op_of
 from pymc_polyagamma.reading.affine.operations import rule_for
 from pymc_polyagamma.reading.factors import Factor, ModelGraph
 from pymc_polyagamma.reading.likelihoods.links import Links
-from pymc_polyagamma.reading.likelihoods.outcomes import Outcome, read_outcome
+from pymc_polyagamma.reading.likelihoods.outcome import Outcome
+from pymc_polyagamma.reading.likelihoods.readers import read_outcome
+from pymc_polyagamma.reading.likelihoods.row_wise import RowWise
+from pymc_polyagamma.reading.likelihoods.structure import Structure
+from pymc_polyagamma.reading.likelihoods.summing_out import is_binary
 from pymc_polyagamma.reading.obstacles import Obstacle, UnsupportedError
 from pymc_polyagamma.reading.priors.gaussian import (
     Residuals,
@@ -19,51 +25,128 @@ from pymc_polyagamma.reading.priors.gaussian import (
     read_gaussian,
 )
 
-_REWRITE = "Make the predictor a sum of coefficients times other things, or use NUTS."
-_USE_LOG_LINK = "Write mu=exp(predictor), with a predictor that is linear in it, or use NUTS."
+_REWRITE = "Leave `boost` at its default, or make the predictor linear in it."
+_NO_OMEGA = (
+    "has no Pólya-Gamma form, and boost=False asks for the published sampler",
+    "Leave `boost` at its default.",
+)
 
 
 @dataclass(eq=False)
 class Reading:
-    """A factor as an `outcome`, as Gaussian `residuals`, or as neither.
+    """A factor as the rows of some `outcomes`, as Gaussian `residuals`, or as neither.
 
-    Of its `parents`, those in `obstacles` cannot be coefficients, and those in `pinned` cannot be
-    scales either. `shaping` set its spread. The two sides of each of the `products` multiply each
+    Of its `parents`, those in `obstacles` cannot be coefficients, and those in `barred` cannot be
+    updated at all. `shaping` set its spread. The two sides of each of the `products` multiply each
     other, so they cannot share a block.
     """
 
     factor: Factor
     parents: Variables
-    outcome: Outcome | None = None
+    outcomes: Sequence[Outcome] = ()
     residuals: list[Residuals] | None = None
     obstacles: dict[Variable, Obstacle] = field(default_factory=dict)
-    pinned: Variables = frozenset()
+    barred: dict[Variable, Obstacle] = field(default_factory=dict)
     shaping: Variables = frozenset()
     products: list[tuple[Variables, Variables]] = field(default_factory=list)
+    is_discrete: bool = False  # Whether it is a likelihood of the kind that we are for.
+    row_wise: RowWise | None = None
 
     def exclude(self, variables: Variables, obstacle: Obstacle) -> None:
         self.obstacles = dict.fromkeys(variables, obstacle) | self.obstacles
 
+    def bar(self, variables: Variables, obstacle: Obstacle) -> None:
+        self.exclude(variables, obstacle)
+        self.barred = dict.fromkeys(variables, obstacle) | self.barred
 
-def read(factor: Factor, graph: ModelGraph) -> Reading:
-    """Read one factor. Whatever is not understood becomes an obstacle for all its parents."""
-    parents = graph.parents(factor)
-    reading = Reading(factor, parents)
-    try:
-        if factor.distribution is None:
-            raise UnsupportedError("may be any function of it")
-        with factor.evaluating():
-            (_read_gaussian if is_gaussian(factor) else _read_outcome)(reading, graph.dependence)
-    except UnsupportedError as error:
+
+class Reader:
+    """Reads a model's factors. With `needs_omega`, rows without a Pólya-Gamma form are refused."""
+
+    def __init__(self, graph: ModelGraph, needs_omega: bool) -> None:
+        self._graph, self._dependence, self._needs_omega = graph, graph.dependence, needs_omega
+        self._gaussian = frozenset(
+            value
+            for value, prior in graph.priors.items()
+            if is_gaussian(prior) and (prior.transform is None or has_zero_sum_coordinates(prior))
+        )
+
+    def read(self, factor: Factor) -> Reading:
+        """Read one factor. Whatever is not understood becomes an obstacle for all its parents."""
+        parents = self._graph.parents(factor)
         reading = Reading(factor, parents)
-        cause = f"feeds {factor.description}, which {error.detail}"
-        reading.exclude(parents - {factor.value}, Obstacle(cause, error.advice))
+        try:
+            with factor.evaluating():
+                self._fill(reading)
+        except UnsupportedError as error:
+            reading = Reading(factor, parents)
+            obstacle = Obstacle(f"feeds {factor.description}, which {error.detail}", error.advice)
+            (reading.bar if factor.value is None else reading.exclude)(
+                parents - {factor.value}, obstacle
+            )
+            if is_gaussian(factor):
+                own = Obstacle(f"has a {factor.kind} prior that {error.detail}", error.advice)
+                reading.exclude(parents, own)
+        if factor.value is not None:
+            _check_own_prior(reading, self._dependence)
+        return reading
+
+    def _fill(self, reading: Reading) -> None:
+        factor = reading.factor
         if is_gaussian(factor):
-            own = Obstacle(f"has a {factor.kind} prior that {error.detail}", error.advice)
-            reading.exclude(parents, own)
-    if factor.value is not None:
-        _check_own_prior(reading, graph.dependence)
-    return reading
+            _read_gaussian(reading, self._dependence)
+        elif factor.value is not None and (
+            factor.value.type.dtype.startswith("float") or not reading.parents & self._gaussian
+        ):
+            raise UnsupportedError("is not Gaussian")
+        elif reading.parents:
+            self._read_rows(reading)
+
+    def _read_rows(self, reading: Reading) -> None:
+        factor, dependence = reading.factor, self._dependence
+        if factor.kind == "MinibatchRandomVariable":
+            raise UnsupportedError("is a minibatch", "Pass all the rows, and drop total_size=.")
+        links = Links(dependence, factor.description)
+        outcome = read_outcome(factor, links)
+        if self._needs_omega and not (outcome and outcome.family.is_augmented):
+            raise UnsupportedError(*_NO_OMEGA)
+        _require_fixed(
+            [*outcome.predictors, *outcome.givens] if outcome else [_density(factor)], dependence
+        )
+        if outcome is None or not (self._needs_omega or self._suits(factor, outcome, links)):
+            try:
+                reading.row_wise = RowWise(factor, dependence, self._gaussian)
+            except UnsupportedError:
+                if outcome is None:
+                    raise
+        reading.outcomes = (
+            reading.row_wise.outcomes if reading.row_wise else list(filter(None, [outcome]))
+        )
+        reading.is_discrete = self._is_discrete(reading)
+        _note_rows(reading, dependence)
+
+    def _suits(self, factor: Factor, outcome: Outcome, links: Links) -> bool:
+        """Tell whether a family's link leaves no function of every row for the values to hold."""
+        dependence = self._dependence
+        rows = max(2, dependence.size(factor.point))
+        if any(map(Structure(dependence, rows, self._gaussian).bends, outcome.dispersions)):
+            return False
+        for x in links.unresolved:
+            while len(moved := data_inputs(x, dependence)) == 1:  # Each turn goes down the graph.
+                [x] = moved
+            if dependence.size(x) >= rows:
+                return False
+        return True
+
+    def _is_discrete(self, reading: Reading) -> bool:
+        factor = reading.factor
+        if reading.row_wise is None or factor.stands_for:
+            return True
+        if factor.distribution is None:
+            return reading.row_wise.has_link and self._dependence.size(reading.row_wise.term) > 1
+        if factor.kind.startswith("CustomDist") and self._dependence.is_constant(factor.point):
+            return bool(np.all(self._dependence.number(factor.point) % 1 == 0))
+        return not factor.distribution.type.dtype.startswith("float")
 
 
 def _check_own_prior(reading: Reading, dependence: Dependence) -> None:
@@ -71,33 +154,37 @@ def _check_own_prior(reading: Reading, dependence: Dependence) -> None:
     if not is_gaussian(factor):
         reading.obstacles[factor.value] = Obstacle(
             f"has a {factor.kind} prior, which is not Gaussian",
-            "If it is a coefficient, give it a Normal prior, or write its prior as a Normal whose "
-            "scale is a variable; otherwise PyMC's own step serves.",
+            _NO_OMEGA[1],
         )
     elif factor.transform is not None and not has_zero_sum_coordinates(factor):
         reading.obstacles[factor.value] = Obstacle(
             f"has the transform {factor.transform.name!r}, under which it is not Gaussian",
-            "Drop the transform, or use NUTS.",
+            _NO_OMEGA[1],
         )
         bounds = Obstacle(f"sets the transform of {factor.description}")
         reading.exclude(dependence.parents(factor.point, factor.jacobian), bounds)
 
 
-def _read_outcome(reading: Reading, dependence: Dependence) -> None:
-    outcome = read_outcome(reading.factor, Links(dependence))
-    counts = [outcome.successes, outcome.trials]
-    dispersion = [] if outcome.dispersion is None else [outcome.dispersion]
-    _require_fixed([outcome.logit, *counts, *dispersion], dependence)
-    if outcome.family == "multinomial" and not dependence.is_constant(outcome.trials):
-        raise UnsupportedError("has an unknown number of trials")
-    reading.outcome = outcome
-    reading.pinned = dependence.parents(*counts)
-    reading.shaping = dependence.parents(*dispersion)
-    where = reading.factor.description
-    reading.exclude(reading.pinned, Obstacle(f"sets the counts of {where}"))
+def _density(factor: Factor) -> Variable:
+    try:
+        return factor.logp
+    except (NotImplementedError, TypeError, ValueError):
+        raise UnsupportedError("has no density that can be read") from None
+
+
+def _note_rows(reading: Reading, dependence: Dependence) -> None:
+    where, outcomes = reading.factor.description, reading.outcomes
+    counts = dependence.parents(*(x for each in outcomes for x in each.counts))
+    # A latent Bernoulli's own rows leave no term out.
+    counts -= {reading.factor.value} if is_binary(reading.factor) else set()
+    reading.bar(counts, Obstacle(f"sets the counts of {where}"))
+    reading.shaping = dependence.parents(*(x for each in outcomes for x in each.dispersions))
     reading.exclude(reading.shaping, Obstacle(f"sets the dispersion of {where}"))
-    _trace(reading, [outcome.logit], dependence)
-    hidden = reading.parents - dependence.parents(outcome.logit)
+    predictors = [x for each in outcomes for x in each.predictors]
+    _trace(reading, predictors, dependence)
+    others = [x for each in outcomes for x in each.givens]
+    others += reading.row_wise.checks if reading.row_wise else []
+    hidden = dependence.parents(*others) | (reading.parents - dependence.parents(*predictors))
     reading.exclude(hidden, Obstacle(f"reaches {where} other than through its predictor"))
 
 
@@ -129,8 +216,6 @@ def _trace(reading: Reading, tensors: Sequence[Variable], dependence: Dependence
         return [x for x in inputs if dependence.parents(x)]
 
     where = reading.factor.description
-    has_log_link = reading.outcome is not None and reading.outcome.dispersion is not None
-    advice = _USE_LOG_LINK if has_log_link else _REWRITE
     for variable in postorder(tensors, varying_inputs):
         parents = dependence.parents(variable)
         if variable.owner is None or not parents:
@@ -138,7 +223,7 @@ def _trace(reading: Reading, tensors: Sequence[Variable], dependence: Dependence
         rule = rule_for(variable, dependence)
         if opaque := parents if rule is None else dependence.parents(*rule.modifiers):
             cause = f"reaches {where} through `{_name(variable)}`, which is not linear in it"
-            reading.exclude(opaque, Obstacle(cause, advice))
+            reading.exclude(opaque, Obstacle(cause, _REWRITE))
         if rule is not None and rule.modifiers and opaque:
             reading.products.append((opaque, dependence.parents(*rule.terms)))
         elif rule is not None:

@@ -11,8 +11,7 @@ from scipy.sparse import coo_array, csr_array, triu
 
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_of
-from pymc_polyagamma.reading.factors import Factor
-from pymc_polyagamma.reading.likelihoods.outcomes import parameters
+from pymc_polyagamma.reading.factors import Factor, parameters
 from pymc_polyagamma.reading.obstacles import UnsupportedError
 
 

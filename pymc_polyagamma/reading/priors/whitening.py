@@ -13,8 +13,7 @@ from pymc_polyagamma.graph.movement import element_numbers
 from pymc_polyagamma.reading.affine.forms import Form, end_to_end
 from pymc_polyagamma.reading.affine.operations import Linearizer
 from pymc_polyagamma.reading.affine.value_table import ONE, Scaled, distinct
-from pymc_polyagamma.reading.factors import Factor
-from pymc_polyagamma.reading.likelihoods.drafts import rows_shape
+from pymc_polyagamma.reading.factors import Factor, rows_shape
 from pymc_polyagamma.reading.priors.gaussian import Residuals
 
 # The power of each kind of spread that is a precision.
@@ -35,7 +34,7 @@ def draft_gaussian(factor: Factor, part: Residuals, linear: Linearizer) -> Gauss
     residual, spread = linear.form(part.residual), linear.values.scaled(part.spread)
     if factor.kind == "Normal" and factor.value is None:
         data = linear.dependence.shape(factor.point)
-        rows_shape(factor, linear, data, residual.shape, spread.shape)
+        rows_shape(factor, linear.dependence, data, residual.shape, spread.shape)
     if part.kind == "weight":
         log_terms = [] if part.log_term is None else [part.log_term]
         if not all(np.isfinite(linear.dependence.number(x)).all() for x in log_terms):

@@ -12,9 +12,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.special import betaln
 
-from pymc_polyagamma.core.families.logit import LogitLayout
-from pymc_polyagamma.core.record import Affine, LogitRows
-from pymc_polyagamma.core.rows.base import Rows
+from pymc_polyagamma.core.families.logit import Logit
+from pymc_polyagamma.core.record import Affine, LikelihoodRows
+from pymc_polyagamma.core.rows.interface import Rows
+from pymc_polyagamma.core.rows.passes import TiledRows
 from pymc_polyagamma.core.rows.pooled import Request, Sums, answer
 from pymc_polyagamma.core.variates.general import general_workspace
 from pymc_polyagamma.running.cluster.dealing import POLL_SECONDS, Deal, Dealer, Hand, finishes
@@ -26,12 +27,12 @@ _MOST_TRIES = 60
 _ROUND_TRIP_COST = 5e6  # In nanoseconds, like the counted operations.
 
 
-def dense_layout(design: np.ndarray, successes: np.ndarray, trials: np.ndarray) -> LogitLayout:
+def dense_layout(design: np.ndarray, successes: np.ndarray, trials: np.ndarray) -> TiledRows:
     """Lay rows out so that the sums of any rows with as many columns can be added to theirs."""
     width = design.shape[1]
     logit = Affine(np.zeros(len(design)), ((np.arange(width), design),))
-    rows = LogitRows("y", logit, Affine(successes), Affine(trials))
-    return LogitLayout(rows, width, all_dense=True)
+    rows = LikelihoodRows("y", Logit(), (logit,), (Affine(successes), Affine(trials)))
+    return TiledRows(rows, width, all_dense=True)
 
 
 class Shard:
@@ -45,7 +46,7 @@ class Shard:
 
     def __sizeof__(self) -> int:
         # Dask weighs this when it decides whether to move the shard or the task.
-        return int(self.layout.tiling.dense.nbytes + self.layout.counts.constant.nbytes)
+        return int(self.layout.tilings[0].dense.nbytes + self.layout.offsets.nbytes)
 
 
 def _describe(shard: Shard) -> tuple[int, float, float, float]:
@@ -91,7 +92,8 @@ class Shards:
     """The shards of one table, as a `RowLayout` whose passes are gathered from the workers."""
 
     class_effects: Sequence[np.ndarray] = ()
-    fixed_counts = True
+    unswept_effects: Sequence[np.ndarray] = ()
+    fixed_counts = is_augmented = True
 
     def __init__(self, client: Any, table: Table) -> None:
         from dask import delayed

@@ -3,12 +3,12 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from pymc_polyagamma.core.moves.boost import Boost
 from scipy.special import expit, log_expit
 
 from pymc_polyagamma.core import memory
 from pymc_polyagamma.core.chains.mode import find_mode
 from pymc_polyagamma.core.chains.sampler import Sampler
-from pymc_polyagamma.core.moves.boost import Boost
 from pymc_polyagamma.core.rows import pooled
 from pymc_polyagamma.errors import NotConjugateError
 from tests.core import joint

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-
 from pymc_polyagamma.core.moves.boost import Boost
+
 from pymc_polyagamma.core.moves.gibbs import Augment, Redraw
 from pymc_polyagamma.core.moves.local import LocalMove
 from pymc_polyagamma.core.moves.scales import ScaleMove

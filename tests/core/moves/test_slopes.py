@@ -23,10 +23,10 @@ def test_slopes_follow_the_effects(build, kind):
     seen = np.delete(np.arange(len(density.coefficients)), 1)  # That column is all zeros.
 
     def exact_slopes():
-        density.push()
+        density.update_effects()
         over_effects, gradient = np.zeros(len(density.effects)), np.zeros(len(seen) + 1)
         slopes.likelihood.evaluate(density.effects, over_effects)
-        density.link.pull(over_effects, density.values.numbers, gradient)
+        density.effect_map.transpose(over_effects, density.values.numbers, gradient)
         return gradient[seen]
 
     moves[0].run(chain.transition.noise)

@@ -3,10 +3,10 @@ import pytest
 from scipy import sparse
 
 from pymc_polyagamma.core.families import logit, softmax
+from pymc_polyagamma.core.families.base import GRADIENT, VALUE
 from pymc_polyagamma.core.plain_density import row_log_density
 from pymc_polyagamma.core.record import Affine, SoftmaxRows
 from pymc_polyagamma.core.rows import merging
-from pymc_polyagamma.core.rows.base import GRADIENT, VALUE
 from pymc_polyagamma.core.systems.layout import lay_out_rows
 from tests.core.records import binomial, dense, indicators
 

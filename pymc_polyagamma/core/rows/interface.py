@@ -9,16 +9,13 @@ from pymc_polyagamma.core.arrays import Indices, Matrix, Vector
 from pymc_polyagamma.core.compiled.struct import Struct, interface, method
 from pymc_polyagamma.core.rows.tiling import Pattern
 
-# What `Rows.evaluate` is asked for; they add up.
-VALUE, GRADIENT = 1, 2
-
 
 class Rows(Struct):
     """One chain's passes over some rows. Each adds to `gradient`, over the effects, and `gram`."""
 
     @interface
     def augment(
-        self, effects: Vector, values: Vector, phase: int, key: int, gradient: Vector, gram: Vector
+        self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
     ) -> None:
         """Draw ω from the stream that `key` names, and add AᵀΩA and Aᵀ(κ − ωψ).
 
@@ -26,16 +23,16 @@ class Rows(Struct):
         """
 
     @interface
-    def evaluate(self, effects: Vector, values: Vector, wanted: int, gradient: Vector) -> float:
+    def evaluate(self, effects: Vector, wanted: int, gradient: Vector) -> float:
         """Return the log likelihood, add its gradient, or both."""
         raise NotImplementedError
 
     @interface
-    def curve(self, effects: Matrix, values: Vector, gradient: Vector, gram: Vector) -> None:
+    def curve(self, effects: Matrix, gradient: Vector, gram: Vector) -> None:
         """Add the gradient and minus the Hessian, each averaged over the rows of `effects`.
 
-        What is averaged of a row's weight in the Hessian is its square root. A plain mean would be
-        ruled by the steep side of a skewed posterior, and make the reference too narrow.
+        What is averaged of a row's weight, where it is positive, is its square root. A plain mean
+        would be ruled by the steep side of a skewed posterior, and make the reference too narrow.
         """
 
 
@@ -53,6 +50,14 @@ class RowLayout(Protocol):
     @property
     def class_effects(self) -> Sequence[np.ndarray]:
         """The effects that reach each class of a softmax. Empty for other rows."""
+
+    @property
+    def unswept_effects(self) -> Sequence[np.ndarray]:
+        """The effects in the predictors of rows that have no ω."""
+
+    @property
+    def is_augmented(self) -> bool:
+        """Whether all the rows have an ω."""
 
     @property
     def fixed_counts(self) -> bool:
@@ -83,24 +88,24 @@ class StackedRows(Rows):
 
     @method
     def augment(
-        self, effects: Vector, values: Vector, phase: int, key: int, gradient: Vector, gram: Vector
+        self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
     ) -> None:
         for k in range(len(self.parts)):
             own = gram[self.gram_starts[k] : self.gram_starts[k + 1]]
-            self.parts[k].augment(effects, values, phase, key, gradient, own)
+            self.parts[k].augment(effects, phase, key, gradient, own)
 
     @method
-    def evaluate(self, effects: Vector, values: Vector, wanted: int, gradient: Vector) -> float:
+    def evaluate(self, effects: Vector, wanted: int, gradient: Vector) -> float:
         total = 0.0
         for part in self.parts:
-            total += part.evaluate(effects, values, wanted, gradient)
+            total += part.evaluate(effects, wanted, gradient)
         return total
 
     @method
-    def curve(self, effects: Matrix, values: Vector, gradient: Vector, gram: Vector) -> None:
+    def curve(self, effects: Matrix, gradient: Vector, gram: Vector) -> None:
         for k in range(len(self.parts)):
             own = gram[self.curvature_starts[k] : self.curvature_starts[k + 1]]
-            self.parts[k].curve(effects, values, gradient, own)
+            self.parts[k].curve(effects, gradient, own)
 
 
 class StackedLayout:
@@ -117,6 +122,8 @@ class StackedLayout:
             np.concatenate([classes[k] for classes in reached if k < len(classes)])
             for k in range(max(map(len, reached)))
         ]
+        self.unswept_effects = [x for part in parts for x in part.unswept_effects]
+        self.is_augmented = all(part.is_augmented for part in parts)
         self.fixed_counts = all(part.fixed_counts for part in parts)
         self.augment_cost = sum(part.augment_cost for part in parts)
         self.evaluate_cost = sum(part.evaluate_cost for part in parts)

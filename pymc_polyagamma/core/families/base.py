@@ -1,0 +1,101 @@
+"""What a likelihood family gives: all that the rest of the core knows of it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Matrix, aligned_zeros
+from pymc_polyagamma.core.compiled.struct import Struct, interface, method
+
+# What an evaluation is asked for; they add up. The gradient is over the predictors.
+VALUE, GRADIENT, GIVENS_GRADIENT = 1, 2, 4
+ALONE = -1
+# A saturated row keeps a little curvature, so that a Newton step stays finite.
+LEAST_CURVATURE = 1e-30
+# A plain log(1 − sigmoid(ψ)) has an error of about 1e-16·exp(ψ).
+LARGEST_LOGIT = 12.0
+
+Pair = tuple[int, int]
+Columns = Sequence[np.ndarray]
+
+
+class Kernel(Struct):
+    """One chain's arithmetic on a tile of rows, whose `predictors` its caller fills in.
+
+    `slopes` has a row for each predictor and then each given. `weights` has one for each pair.
+    """
+
+    predictors: Matrix
+    slopes: Matrix
+    weights: Matrix
+
+    def __init__(self, predictors: int, givens: int, pairs: int, height: int) -> None:
+        self.predictors = aligned_zeros(predictors, height)
+        self.slopes = aligned_zeros(predictors + givens, height)
+        self.weights = aligned_zeros(pairs, height)
+
+    @interface
+    def evaluate(self, givens: Matrix, wanted: int) -> float:
+        """Return the rows' log density, set their `slopes`, or both."""
+        raise NotImplementedError
+
+    @interface
+    def curve(self, givens: Matrix) -> None:
+        """Set the predictors' `slopes`, and the `weights` of a positive semi-definite curvature.
+
+        It is the sum over the pairs (k, l) of the weight times the square of predictor k less
+        predictor l, or of k itself if l is `ALONE`. Any such curvature keeps the moves exact.
+        """
+
+    @method
+    def make_binomial(self, givens: Matrix, k: int) -> None:
+        """Turn predictor k into the logit of the Binomial that it is, given the others."""
+
+
+class Family:
+    """A row's log density, as a function of a few predictors and givens.
+
+    Attributes
+    ----------
+    summed : tuple of int
+        The givens in which the log density is linear, all together. They add up when equal rows
+        merge, a weight multiplies them, and where they are all zero the row counts for nothing.
+    is_augmented : bool
+        Whether Pólya-Gamma variables make each predictor Gaussian. The givens then begin with the
+        successes for each predictor, and the trials.
+    """
+
+    summed: tuple[int, ...]
+    is_augmented = False
+
+    def log_density(self, predictors: Columns, givens: Columns) -> np.ndarray:
+        """Return each row's log density in plain NumPy, up to terms in the givens alone."""
+        raise NotImplementedError
+
+    def falls(self, predictors: Columns, givens: Columns) -> Iterator[tuple[int, int, np.ndarray]]:
+        """Yield pairs (k, l), with the rows whose density goes to zero as k falls far below l.
+
+        Either may be `ALONE`, which stands for zero. Propriety is decided from these.
+        """
+        raise NotImplementedError
+
+    def is_extreme(self, predictors: Columns, givens: Columns) -> np.ndarray:
+        """Mark the rows that are too far in a tail to be compared with a plainer formula."""
+        raise NotImplementedError
+
+    def pairs(self, predictors: int, coupled: bool) -> list[Pair]:
+        """List the terms of the curvature. Unless `coupled`, it must be diagonal."""
+        return [(k, ALONE) for k in range(predictors)]
+
+    def has_positive_weights(self, pairs: Sequence[Pair]) -> bool:
+        return True
+
+    def cost(self, predictors: int) -> float:
+        """Return the counted operations of a row's gradient, in about nanoseconds."""
+        raise NotImplementedError
+
+    def kernel(
+        self, predictors: int, pairs: Sequence[Pair], varying: Sequence[int], height: int
+    ) -> Kernel:
+        """Make a kernel. `varying` numbers the givens whose slopes may be wanted."""
+        raise NotImplementedError

@@ -1,0 +1,173 @@
+"""A family given by the formula of its log density. The derivatives and the kernel follow."""
+
+import inspect
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Matrix, Vector
+from pymc_polyagamma.core.compiled.loops import copy, dot
+from pymc_polyagamma.core.compiled.struct import method
+from pymc_polyagamma.core.families.base import (
+    ALONE,
+    GIVENS_GRADIENT,
+    GRADIENT,
+    LARGEST_LOGIT,
+    LEAST_CURVATURE,
+    VALUE,
+    Columns,
+    Family,
+    Kernel,
+    Pair,
+)
+from pymc_polyagamma.core.formulas.derivatives import gradient
+from pymc_polyagamma.core.formulas.expressions import Expression, elementwise, select, variable
+from pymc_polyagamma.core.formulas.functions import sqrt
+from pymc_polyagamma.core.formulas.machine import Machine
+from pymc_polyagamma.core.formulas.program import Program
+
+_MOST_COUPLED = 7  # Each pair of predictors holds a copy of their designs.
+_CURVE = 0  # The number of the program's section; each other has the number of what is wanted.
+_FAR = 20.0  # A predictor whose rows still fall beyond this is taken to fall for ever.
+
+
+class Formula(Family):
+    """`density` is an expression of the `inputs`: the predictors, and then the givens."""
+
+    def __init__(
+        self, density: Expression, inputs: Sequence[Expression], summed: Sequence[int]
+    ) -> None:
+        self.density, self.summed = density, tuple(summed)
+        self.inputs = list(inputs)
+        self._programs: dict[Any, Program] = {}
+
+    @classmethod
+    def of(cls, density: Callable[..., Expression], summed: Sequence[int]) -> "Formula":
+        """Make a family from a function of its predictors and givens."""
+        inputs = list(map(variable, inspect.signature(density).parameters))
+        return cls(density(*inputs), inputs, summed)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_programs": {}}
+
+    def log_density(self, predictors: Columns, givens: Columns) -> np.ndarray:
+        return elementwise(
+            self.density, dict(zip(self.inputs, [*predictors, *givens], strict=True))
+        )
+
+    def falls(self, predictors: Columns, givens: Columns) -> Iterator[tuple[int, int, np.ndarray]]:
+        scale = 1e-6 * np.sum([givens[k] for k in self.summed], axis=0)
+        for k, sign in itertools.product(range(len(predictors)), (-1, 1)):
+            near, far = (
+                self.log_density([*predictors[:k], 0 * scale + x, *predictors[k + 1 :]], givens)
+                for x in (sign * _FAR, sign * 2 * _FAR)
+            )
+            is_falling = ~(far >= near - scale) | np.isinf(far)
+            yield *((k, ALONE) if sign < 0 else (ALONE, k)), is_falling
+
+    def is_extreme(self, predictors: Columns, givens: Columns) -> np.ndarray:
+        weights = np.sum([givens[k] for k in self.summed], axis=0)
+        return ~(self.log_density(predictors, givens) >= -2 * LARGEST_LOGIT * weights)
+
+    def pairs(self, predictors: int, coupled: bool) -> list[Pair]:
+        count = predictors if coupled and predictors <= _MOST_COUPLED else 0
+        return super().pairs(predictors, coupled) + list(itertools.combinations(range(count), 2))
+
+    def has_positive_weights(self, pairs: Sequence[Pair]) -> bool:
+        return all(second == ALONE for _, second in pairs)
+
+    def cost(self, predictors: int) -> float:
+        slopes = gradient([(self.density, 1.0)], self.inputs[:predictors])
+        return Program(self.inputs, [dict(enumerate([self.density, *slopes]))], 256).costs[0] / 256
+
+    def kernel(
+        self, predictors: int, pairs: Sequence[Pair], varying: Sequence[int], height: int
+    ) -> Kernel:
+        key = (predictors, tuple(pairs), tuple(varying), height)
+        if key not in self._programs:
+            outputs = 1 + len(self.inputs) + len(pairs)
+            self._programs[key] = Program(self.inputs, self._sections(*key[:3]), height, outputs)
+        machine = self._programs[key].machine()
+        return FormulaKernel(machine, predictors, len(self.inputs), len(pairs), height)
+
+    def _sections(
+        self, predictors: int, pairs: Sequence[Pair], varying: Sequence[int]
+    ) -> list[dict[int, Expression]]:
+        """The outputs are the log density, a slope for each input, and the weights."""
+        slopes = gradient([(self.density, 1.0)], self.inputs)
+        parts = {
+            VALUE: {0: self.density},
+            GRADIENT: {1 + k: slopes[k] for k in range(predictors)},
+            GIVENS_GRADIENT: {1 + predictors + k: slopes[predictors + k] for k in varying},
+        }
+        own = self.inputs[:predictors]
+        hessian = [gradient([(slope, -1.0)], own) for slope in slopes[:predictors]]
+        is_counted = sum(self.inputs[predictors + k] for k in self.summed) > 0
+        weights = _weights(hessian, pairs, LEAST_CURVATURE * is_counted)
+        sections = [parts[GRADIENT] | dict(enumerate(weights, 1 + len(slopes)))]
+        for wanted in range(1, 1 + sum(parts)):
+            sections.append(
+                {k: x for flag in parts if wanted & flag for k, x in parts[flag].items()}
+            )
+        return sections
+
+
+def _weights(
+    hessian: list[list[Expression]], pairs: Sequence[Pair], least: Any
+) -> list[Expression]:
+    """Write the matrix over the pairs, by a Cholesky factor whose entries are clipped to exist.
+
+    A positive semi-definite matrix is left as it is.
+    """
+    size = len(hessian)
+    if len(pairs) == size:
+        return [_positive_part(hessian[k][k]) + least for k in range(size)]
+    rest = [list(row) for row in hessian]
+    total: list[list[Any]] = [[0.0] * size for _ in range(size)]
+    for j in range(size):
+        column = {j: sqrt(_positive_part(rest[j][j]))}
+        for i in range(j + 1, size):
+            entry, most = rest[i][j] / column[j], sqrt(_positive_part(rest[i][i]))
+            entry = select(abs(entry) < most, entry, select(entry < 0, -most, most))
+            column[i] = select(column[j] > 0, entry, 0.0)
+        for i, k in itertools.product(column, repeat=2):
+            rest[i][k] -= column[i] * column[k]
+            total[i][k] += column[i] * column[k]
+    return [sum(total[k]) + least if m == ALONE else -total[k][m] for k, m in pairs]
+
+
+def _positive_part(x: Expression) -> Expression:
+    return select((x > 0) * (x < math.inf), x, 0.0)
+
+
+class FormulaKernel(Kernel):
+    """Its arrays lie in the machine's memory."""
+
+    machine: Machine
+    givens: Matrix
+    terms: Vector
+    ones: Vector
+
+    def __init__(
+        self, machine: Machine, predictors: int, inputs: int, pairs: int, height: int
+    ) -> None:
+        self.machine, self.ones = machine, np.ones(height)
+        ends = np.cumsum([predictors, inputs - predictors, 1, inputs, pairs])
+        rows = machine.numbers[: ends[-1] * height].reshape(-1, height)
+        self.predictors, self.givens, [self.terms], self.slopes, self.weights = np.split(
+            rows, ends[:-1]
+        )
+
+    @method
+    def evaluate(self, givens: Matrix, wanted: int) -> float:
+        for k in range(len(givens)):
+            copy(givens[k], self.givens[k])
+        self.machine.run(wanted)
+        return dot(self.terms, self.ones, len(self.ones)) if wanted & VALUE else 0.0
+
+    @method
+    def curve(self, givens: Matrix) -> None:
+        self.evaluate(givens, _CURVE)

@@ -1,0 +1,189 @@
+"""The boost: a Hamiltonian move with ω integrated out.
+
+The Hamiltonian is split into a Gaussian reference, whose flow is an exact rotation in whitened
+coordinates, and the remainder, which gives kicks (Shahbaba, Lan, Johnson and Neal, 2014). Where the
+reference is good, one quarter turn gives an independent draw.
+"""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Indices, Vector, aligned_zeros
+from pymc_polyagamma.core.compiled.loops import dot
+from pymc_polyagamma.core.compiled.struct import Struct, interface, method
+from pymc_polyagamma.core.families.base import GRADIENT, VALUE
+from pymc_polyagamma.core.moves.move import BOOST_STAT, Move, Noise, acceptance
+from pymc_polyagamma.core.moves.observer import Window
+from pymc_polyagamma.core.systems.density import Conditional, Density
+
+QUARTER_TURN = math.pi / 2
+_TARGET_ACCEPTANCE = 0.8
+_SLOW = 0.7  # A trajectory that leaves more correlation than this is lengthened.
+_LONGER = 1.6
+_MOST_STEPS = 48
+DIVERGENCE = 1000.0  # The energy error at which PyMC's NUTS reports one.
+
+
+class Coordinates(Struct):
+    """Part of the state as a `position`, in which the posterior is roughly standard normal."""
+
+    density: Density
+    position: Vector
+
+    @interface
+    def begin(self) -> bool:
+        """Set `position` from the state. Whether that can be done must not depend on it."""
+        raise NotImplementedError
+
+    @interface
+    def move_to(self, target: Vector) -> None:
+        """Change the state, and `position`."""
+
+    @interface
+    def evaluate(self, wanted: int, force: Vector) -> float:
+        """Set the gradient, and return the log density if it is wanted. NaN means invalid."""
+        raise NotImplementedError
+
+    @interface
+    def go_back(self) -> None:
+        """Put the state back as `begin` found it."""
+
+    @method
+    def draw_momentum(self, noise: Noise, momentum: Vector) -> None:
+        noise.fill_normal(momentum)
+
+
+class BlockCoordinates(Coordinates):
+    """One block of coefficients, given everything else."""
+
+    block: Conditional
+
+    def __init__(self, block: Conditional) -> None:
+        self.block, self.density, self.position = block, block.density, block.position
+
+    @method
+    def begin(self) -> bool:
+        self.density.update_effects()
+        self.block.save()
+        return not math.isnan(self.block.whiten_position())
+
+    @method
+    def move_to(self, target: Vector) -> None:
+        self.block.move_to(target)
+
+    @method
+    def evaluate(self, wanted: int, force: Vector) -> float:
+        level = self.density.exact(wanted)
+        self.block.whiten_gradient(1.0, force)
+        return level
+
+    @method
+    def go_back(self) -> None:
+        self.block.restore()
+
+
+class Boost(Move):
+    """Turns through about `length`, in steps of at most `step`."""
+
+    coordinates: Coordinates
+    step: float
+    length: float
+    momentum: Vector
+    force: Vector
+    target: Vector
+
+    tuned: ClassVar[tuple[str, ...]] = (*Move.tuned, "step", "length")
+
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        moved: Indices,
+        costs: tuple[float, float],
+        is_optional: bool,
+        may_lengthen: bool,
+    ) -> None:
+        super().__init__(moved)
+        self.coordinates, self.is_optional, self.may_lengthen = (
+            coordinates,
+            is_optional,
+            may_lengthen,
+        )
+        self.step, self.length = 0.9 * QUARTER_TURN, QUARTER_TURN
+        self.momentum, self.force, self.target = (aligned_zeros(len(moved)) for _ in range(3))
+        self.start_cost, self.step_cost = costs
+
+    def cost(self, repeats: int) -> float:
+        return repeats and self.start_cost + (1 + repeats * self.steps()) * self.step_cost
+
+    def choices(self) -> tuple[int, ...]:
+        return (0, 1, 2, 3) if self.is_optional else (1, 2, 3)
+
+    def learn(self, window: Window, correlation: float) -> bool:
+        # Long tails make the posterior wider than the reference, so a quarter turn falls short.
+        has_room = self.may_lengthen and _LONGER * self.steps() < _MOST_STEPS
+        lengthen = has_room and correlation > _SLOW and window.number > 0
+        if lengthen:
+            self.length *= _LONGER
+        # Small steps mean a posterior far from Gaussian, whose reference repays more tuning.
+        return lengthen or (self.may_lengthen and self.steps() > 2 and window.number < 3)
+
+    @method
+    def steps(self) -> int:
+        steps = self.length / self.step + 0.8
+        return np.int64(steps) if steps < _MOST_STEPS else _MOST_STEPS  # type: ignore[return-value]
+
+    @method
+    def run(self, noise: Noise) -> None:
+        for _ in range(self.repeats):
+            if not self.coordinates.begin():
+                return
+            self.adapt(self.turn(noise), noise)
+
+    @method
+    def adapt(self, chance: float, noise: Noise) -> None:
+        noise.tally(BOOST_STAT, chance)
+        step = self.step * math.exp(self.gain * (chance - _TARGET_ACCEPTANCE))
+        self.step = step if step < QUARTER_TURN else QUARTER_TURN
+
+    @method
+    def turn(self, noise: Noise) -> float:
+        """Follow one trajectory, keep its end or go back, and return the chance of keeping it."""
+        coordinates, momentum, force = self.coordinates, self.momentum, self.force
+        size, steps = len(momentum), self.steps()
+        angle = self.length / steps if self.length < steps * self.step else self.step
+        angle *= 0.75 + 0.5 * noise.uniform()  # No direction can then resonate.
+        coordinates.draw_momentum(noise, momentum)
+        level = coordinates.evaluate(VALUE | GRADIENT, force)
+        coordinates.density.pin()
+        log_ratio = dot(momentum, momentum, size) / 2 - level
+        for k in range(steps):
+            self.kick(angle if k else angle / 2)
+            self.rotate(angle)
+            level = coordinates.evaluate(GRADIENT if k < steps - 1 else VALUE | GRADIENT, force)
+            if math.isnan(level):
+                break
+        self.kick(angle / 2)
+        log_ratio += level - dot(momentum, momentum, size) / 2
+        noise.diverged |= not log_ratio > -DIVERGENCE
+        chance = acceptance(log_ratio)
+        if noise.uniform() >= chance:
+            coordinates.go_back()
+        return chance
+
+    @method
+    def kick(self, time: float) -> None:
+        """Apply the force that the rotation leaves out."""
+        momentum, force, position = self.momentum, self.force, self.coordinates.position
+        for j in range(len(momentum)):
+            momentum[j] += time * (force[j] + position[j])
+
+    @method
+    def rotate(self, angle: float) -> None:
+        momentum, target, position = self.momentum, self.target, self.coordinates.position
+        cos, sin = math.cos(angle), math.sin(angle)
+        for j in range(len(momentum)):
+            target[j] = cos * position[j] + sin * momentum[j]
+            momentum[j] = cos * momentum[j] - sin * position[j]
+        self.coordinates.move_to(target)

@@ -1,0 +1,180 @@
+"""The boost on parameters and coefficients together, and how tuning fits its coordinates."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Matrix, Vector
+from pymc_polyagamma.core.compiled.loops import add_multiple, clear, copy, dot
+from pymc_polyagamma.core.compiled.struct import method
+from pymc_polyagamma.core.families.base import GRADIENT, VALUE
+from pymc_polyagamma.core.moves.hamiltonian import QUARTER_TURN
+from pymc_polyagamma.core.moves.joint import JointCoordinates
+from pymc_polyagamma.core.moves.no_u_turn import FreeBoost
+from pymc_polyagamma.core.moves.observer import Window
+
+_FIRST_SPREAD = 1e-4  # Small enough to difference over, however a parameter is scaled.
+_SHORTENINGS = 8
+_FAR = 1e3  # A difference whose square changes the log density by more is too long.
+_PROBES = 4  # Of a diagonal, along vectors of signs (Hutchinson, 1989).
+_WIDEST_FREE_SCALE = 0.3  # A scale whose logarithm has a wider spread makes a funnel.
+
+
+class JointBoost(FreeBoost):
+    """Curvatures give it its first coordinates, and then the draws and their gradients do.
+
+    The first `scales` of θ are held, for another move to carry the coefficients through their
+    funnels, unless tuning finds them narrow.
+    """
+
+    joint: JointCoordinates
+
+    tuned: ClassVar[tuple[str, ...]] = (
+        *FreeBoost.tuned,
+        *(
+            f"joint.{name}"
+            for name in ("centre", "root", "inverse_root", "spread", "pulls", "freedom")
+        ),
+    )
+
+    def __init__(self, joint: JointCoordinates, scales: int, costs: tuple[float, float]) -> None:
+        self._reach = np.append(joint.frozen.positions, joint.positions).astype(np.int64)
+        super().__init__(joint, joint.values.state, self._reach, costs, True)
+        self.joint, self._scales, self.step = joint, scales, QUARTER_TURN / 3
+        self._release(np.full(scales, np.inf))
+
+    def _release(self, spreads: Vector) -> None:
+        """Free the narrow scales, and hold the others."""
+        joint, is_free = self.joint, spreads < _WIDEST_FREE_SCALE
+        changed = np.flatnonzero(is_free != joint.freedom[: self._scales])
+        if len(changed):
+            precision = joint.inverse_root.T @ joint.inverse_root
+            precision[changed], precision[:, changed] = 0.0, 0.0
+            precision[changed, changed] = np.clip(spreads[changed], _FIRST_SPREAD, 1) ** -2.0
+            joint.freedom[: self._scales] = is_free
+            self._set_root(np.linalg.inv(np.linalg.cholesky(precision)).T)
+        self.moved = np.setdiff1d(self._reach, joint.positions[: self._scales][~is_free])
+
+    def prepare(self, jitter: np.ndarray, rng: np.random.Generator) -> None:
+        joint = self.joint
+        self._set_root(_FIRST_SPREAD * np.eye(len(joint.root)))
+        joint.spread[:] = _FIRST_SPREAD
+        self._fit_curvature()
+        self._fit_curvature()
+        if jitter[self.moved].all() and joint.begin():
+            start = joint.position.copy()
+            start[len(joint.work) :] = rng.uniform(-1, 1, len(joint.positions))
+            start[len(joint.work) :][: self._scales] = 0
+            joint.move_to(start)
+            if not math.isfinite(
+                joint.density.exact(VALUE) if joint.values.refresh() else math.nan
+            ):
+                joint.go_back()
+
+    def learn(self, window: Window, correlation: float) -> bool:
+        joint, size = self.joint, len(self.joint.positions)
+        trace = window.trace[:, np.searchsorted(window.positions, joint.positions)]
+        if window.number:
+            self._fit_draws(window.states)
+        if window.number in (1, 2):
+            self._release(trace[:, : self._scales].std(axis=0))
+        joint.centre[:] = trace[len(trace) // 2 if window.number < 2 else 0 :].mean(axis=0)
+        if not joint.begin():
+            joint.centre[:] = joint.values.state[joint.positions]
+        self._fit_curvature(keep_root=window.number > 0)
+        is_hard = size - self._scales > 4 or self.free_share == 1
+        wants_more = window.number < 3 + is_hard + (self.mean_steps > 40)
+        return super().learn(window, correlation) or wants_more
+
+    def _set_root(self, root: Matrix) -> None:
+        is_free = self.joint.freedom > 0
+        root = np.where(np.outer(is_free, is_free), root, np.eye(len(root)))
+        self.joint.root[:], self.joint.inverse_root[:] = root, np.linalg.inv(root)
+
+    def _fit_curvature(self, keep_root: bool = False) -> None:
+        """Measure the curvature at the centre, by differences along the present coordinates."""
+        joint = self.joint
+        members, dense = len(joint.work), len(joint.root)
+        probes = 0 if keep_root or not len(joint.spread) else _PROBES
+        if (keep_root and not members) or not joint.begin():
+            return
+        steps = np.zeros((dense + probes, len(joint.positions)))
+        steps[:dense, :dense] = np.diag(joint.freedom)
+        signs = np.sin(np.outer(np.arange(1, probes + 1), np.arange(len(joint.spread)) + 2.0) ** 2)
+        steps[dense:, dense:] = np.sign(signs)
+        bends, pulls = np.zeros((len(steps), len(self.force))), np.zeros((len(steps), members))
+        self._difference(steps, bends, pulls)
+        joint.go_back()
+        if not keep_root:
+            across, own = np.split(bends[:dense, : members + dense], [members], axis=1)
+            sizes, axes = np.linalg.eigh(-(own + own.T) / 2 - across @ across.T)
+            # No parameter starts with a spread above 1: the draws will show if it needs more.
+            precision = (axes * abs(sizes)) @ axes.T + joint.root.T @ joint.root
+            bend = abs((steps * bends[:, members:])[dense:, dense:].sum(axis=0)) / _PROBES
+            joint.spread /= np.sqrt(bend + joint.spread**2)
+        joint.pulls += joint.inverse_root.T @ pulls[:dense]
+        if not keep_root:
+            self._set_root(joint.root @ _power(precision, -0.5))
+
+    @method
+    def _difference(self, steps: Matrix, bends: Matrix, pulls: Matrix) -> None:
+        """Set the change in the force, and in the block's gradient, along each step of θ."""
+        joint, target, force = self.joint, self.target, self.force
+        members, gradient = joint.frozen.members, joint.density.gradient
+        for j in range(len(steps)):
+            for attempt in range(_SHORTENINGS):
+                length, total = 0.7 * 0.25**attempt, 0.0
+                for sign in (-1.0, 1.0):
+                    clear(target)
+                    add_multiple(sign * length, steps[j], target[len(members) :], len(steps[j]))
+                    joint.move_to(target)
+                    total += joint.evaluate(GRADIENT, force)
+                    add_multiple(sign / (2 * length), force, bends[j], len(force))
+                    for k in range(len(members)):
+                        pulls[j, k] += sign / (2 * length) * gradient[members[k]]
+                if math.isfinite(total) and dot(bends[j], bends[j], len(force)) * length**4 < _FAR:
+                    break
+                clear(bends[j])
+                clear(pulls[j])
+                joint.go_back()
+                joint.begin()
+
+    def _fit_draws(self, states: Matrix) -> None:
+        """Give θ the geometric mean of the draws' covariance and the gradients' precision.
+
+        For a Gaussian that is exact, however few the draws. nutpie fits its metric so too.
+        """
+        joint, dense = self.joint, len(self.joint.root)
+        draws, forces = np.zeros((2, len(states), len(joint.positions)))
+        present = joint.values.state.copy()
+        self._measure(states, draws, forces)
+        joint.values.state[:] = present
+        joint.values.refresh()
+        draws, forces = draws - draws.mean(axis=0), forces - forces.mean(axis=0)
+        with np.errstate(all="ignore"):
+            ratios = np.sqrt(draws.std(axis=0) / forces.std(axis=0))
+        ratios = np.where(np.isfinite(ratios) & (ratios > 1e-4), ratios, 1.0)
+        joint.spread *= ratios[dense:]
+        draws, forces = (draws / ratios)[:, :dense], (forces * ratios)[:, :dense]
+        shrinkage = (2 + dense / 4) * np.mean(draws**2 + 1e-12) * np.eye(dense) if dense else 0
+        half = _power(forces.T @ forces + shrinkage, 0.5)
+        inner = _power(half @ (draws.T @ draws + shrinkage) @ half, 0.5)
+        covariance = np.linalg.solve(half, np.linalg.solve(half, inner).T)
+        self._set_root(joint.root * ratios[:dense] @ _power(covariance, 0.5))
+
+    @method
+    def _measure(self, states: Matrix, draws: Matrix, forces: Matrix) -> None:
+        """Set θ's position and force at each of some states."""
+        joint, members = self.joint, len(self.joint.work)
+        for k in range(len(states)):
+            copy(states[k], joint.values.state)
+            if joint.begin() and math.isfinite(joint.evaluate(GRADIENT, self.force)):
+                copy(joint.position[members:], draws[k])
+                copy(self.force[members:], forces[k])
+
+
+def _power(matrix: Matrix, exponent: float) -> Matrix:
+    """Raise a symmetric positive definite matrix to a power."""
+    sizes, axes = np.linalg.eigh((matrix + matrix.T) / 2)
+    return (axes * np.maximum(sizes, 1e-14 * sizes.max(initial=0)) ** exponent) @ axes.T

@@ -1,0 +1,168 @@
+"""A boost that can find each trajectory's length for itself (Hoffman and Gelman, 2014).
+
+A quarter turn is the best trajectory for a nearly Gaussian posterior, and a poor one in a long tail
+or along a curved ridge. So some trajectories, or all if tuning finds the need, double until they
+turn back, and a point is drawn from them in proportion to its density (Betancourt, 2017).
+"""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Indices, Matrix, Vector, aligned_zeros
+from pymc_polyagamma.core.compiled.loops import add_multiple, copy, dot
+from pymc_polyagamma.core.compiled.struct import method
+from pymc_polyagamma.core.families.base import GRADIENT, VALUE
+from pymc_polyagamma.core.moves.hamiltonian import DIVERGENCE, Boost, Coordinates
+from pymc_polyagamma.core.moves.move import Noise, acceptance
+from pymc_polyagamma.core.moves.observer import Window
+
+_MOST_DOUBLINGS = 9
+_SLOW = 0.6  # If quarter turns leave more correlation than this, every trajectory is free.
+_RARE_SHARE = 0.1  # Of free trajectories otherwise. Their steps are shorter, for the tails' sake.
+_SHORTER = 0.6
+_LONGEST_FREE_STEP = 1.0
+
+
+class FreeBoost(Boost):
+    """`ends` and `marks` hold points as three rows: the position, the momentum and the force."""
+
+    state: Vector
+    free_share: float
+    mean_steps: float
+    ends: Matrix
+    marks: Matrix
+    chosen: Vector
+    candidate: Vector
+    start_energy: float
+    chance_total: float
+    taken: int
+
+    tuned: ClassVar[tuple[str, ...]] = (*Boost.tuned, "free_share", "mean_steps")
+
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        state: Vector,
+        moved: Indices,
+        costs: tuple[float, float],
+        is_optional: bool,
+    ) -> None:
+        super().__init__(coordinates, moved, costs, is_optional, False)
+        self.state, self.free_share, self.mean_steps = state, _RARE_SHARE, 4.0
+        self.ends = aligned_zeros(6, len(moved))
+        self.marks = aligned_zeros(2 * _MOST_DOUBLINGS, len(moved))
+        self.chosen, self.candidate = np.zeros((2, len(state)))
+
+    def cost(self, repeats: int) -> float:
+        steps = self.free_share * 1.2 * self.mean_steps + (1 - self.free_share) * self.steps()
+        return repeats and self.step_cost + repeats * (self.start_cost + steps * self.step_cost)
+
+    def learn(self, window: Window, correlation: float) -> bool:
+        becomes_free = self.free_share < 1 and window.number > 1 and correlation > _SLOW
+        if becomes_free:
+            self.free_share = 1.0
+        return becomes_free
+
+    @method
+    def run(self, noise: Noise) -> None:
+        for _ in range(self.repeats):
+            if not self.coordinates.begin():
+                return
+            if noise.uniform() >= self.free_share:
+                self.adapt(self.turn(noise), noise)
+            elif self.free_share < 1:
+                self._free_trajectory(_SHORTER * self.step, noise)
+            else:
+                self.adapt(self._free_trajectory(self.step, noise), noise)
+                self.step = min(self.step, _LONGEST_FREE_STEP)
+
+    @method
+    def _free_trajectory(self, step: float, noise: Noise) -> float:
+        """Move, and return the mean chance that a Metropolis test would have given its points."""
+        coordinates, momentum, force, ends = self.coordinates, self.momentum, self.force, self.ends
+        coordinates.draw_momentum(noise, momentum)
+        level = coordinates.evaluate(VALUE | GRADIENT, force)
+        coordinates.density.pin()
+        self.start_energy = dot(momentum, momentum, len(momentum)) / 2 - level
+        self.chance_total, self.taken = 0.0, 0
+        copy(self.state, self.chosen)
+        self._store(0)
+        self._store(3)
+        step *= 0.9 + 0.2 * noise.uniform()
+        weight, side = 1.0, 0
+        for depth in range(_MOST_DOUBLINGS):
+            if (new_side := 3 if noise.uniform() < 0.5 else 0) != side and depth:
+                coordinates.move_to(ends[new_side])
+                copy(ends[new_side + 1], momentum)
+                copy(ends[new_side + 2], force)
+            side = new_side
+            added = self._extend(1 << depth, step if side else -step, noise)
+            if math.isnan(added):
+                break
+            if noise.uniform() * weight < added:
+                copy(self.candidate, self.chosen)
+            weight += added
+            self._store(side)
+            if self._turns_back(ends[0], ends[1], ends[3], ends[4], 1.0):
+                break
+        copy(self.chosen, self.state)
+        self.mean_steps += 0.2 * self.gain * (self.taken - self.mean_steps)
+        return self.chance_total / self.taken
+
+    @method
+    def _store(self, side: int) -> None:
+        copy(self.coordinates.position, self.ends[side])
+        copy(self.momentum, self.ends[side + 1])
+        copy(self.force, self.ends[side + 2])
+
+    @method
+    def _extend(self, count: int, angle: float, noise: Noise) -> float:
+        """Take some steps and choose a `candidate`. Return their weight, or NaN to discard them."""
+        coordinates, momentum, force, marks = (
+            self.coordinates,
+            self.momentum,
+            self.force,
+            self.marks,
+        )
+        position, size, total, top = coordinates.position, len(momentum), 0.0, 0
+        for k in range(count):
+            self.kick(angle / 2)
+            self.rotate(angle)
+            level = coordinates.evaluate(VALUE | GRADIENT, force)
+            self.kick(angle / 2)
+            gain = self.start_energy + level - dot(momentum, momentum, size) / 2
+            self.chance_total += acceptance(gain)
+            self.taken += 1
+            if not gain > -DIVERGENCE:
+                noise.diverged = True
+                return math.nan
+            weight = math.exp(min(gain, 600.0))
+            total += weight
+            if noise.uniform() * total < weight:
+                copy(self.state, self.candidate)
+                coordinates.density.pin()
+            # `marks` is a stack of the first points of the subtrees that are still open.
+            if k % 2 == 0:
+                copy(position, marks[2 * top])
+                copy(momentum, marks[2 * top + 1])
+                top += 1
+            closed = 0
+            while (k >> closed) & 1:  # Each trailing one of k is a subtree that ends here.
+                closed += 1
+                first = 2 * (top - closed)
+                if self._turns_back(marks[first], marks[first + 1], position, momentum, angle):
+                    return math.nan
+            top -= closed - 1 if closed else 0
+        return total
+
+    @method
+    def _turns_back(
+        self, first: Vector, first_speed: Vector, last: Vector, last_speed: Vector, direction: float
+    ) -> bool:
+        gap = self.target
+        copy(last, gap)
+        add_multiple(-1.0, first, gap, len(gap))
+        is_opening = direction * dot(gap, first_speed, len(gap)) > 0
+        return not (is_opening and direction * dot(gap, last_speed, len(gap)) > 0)

@@ -1,0 +1,219 @@
+"""One likelihood's passes over its tiles: the design's products, around the family's kernel."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Indices, Matrix, Tiles, Vector, aligned_zeros
+from pymc_polyagamma.core.compiled.loops import clear, copy
+from pymc_polyagamma.core.compiled.struct import method
+from pymc_polyagamma.core.families.base import ALONE, GIVENS_GRADIENT, GRADIENT, Kernel
+from pymc_polyagamma.core.record import Affine, LikelihoodRows
+from pymc_polyagamma.core.rows.design import Design, make_design
+from pymc_polyagamma.core.rows.interface import Rows
+from pymc_polyagamma.core.rows.merging import Merge, merge_repeats, no_merge
+from pymc_polyagamma.core.rows.omega import SLOW_SHAPE, Omega, make_omega, omega_cost
+from pymc_polyagamma.core.rows.tiling import Pattern, Tiling, tile, tile_shape
+
+# Single trials have a faster sampler, so a handful of repeats among them is not worth merging.
+_WORTH_MERGING = 0.8
+_COLUMNS_IN_CACHE = 20_000
+# A coupled curvature holds each design once for each predictor. Past this size, do without.
+_LARGEST_CONTRASTS = 5e7
+
+
+def _choose_merge(rows: LikelihoodRows) -> tuple[Merge, bool]:
+    """Return how to merge the rows, and whether each then has a single trial."""
+    fixed = [x for k, x in enumerate(rows.givens) if k not in rows.family.summed]
+    merge, is_single = merge_repeats([*rows.predictors, *fixed], len(rows)), False
+    if rows.family.is_augmented:
+        trials = rows.givens[len(rows.predictors)]
+        is_single = trials.is_constant and bool(np.all(trials.offset == 1))
+        is_single &= len(merge.kept) >= _WORTH_MERGING * len(rows)
+        if is_single or merge.add_up(trials).offset.max(initial=0) > SLOW_SHAPE:
+            merge = no_merge(len(rows))
+    for sparse in (x.sparse for x in rows.predictors[:1]):
+        if sparse is not None and sparse.shape[1] > _COLUMNS_IN_CACHE:
+            merge = merge.grouped_by(sparse)
+    return merge, is_single
+
+
+def _effects_of(tiling: Tiling) -> np.ndarray:
+    return np.append(tiling.dense_effects, tiling.sparse_effects)
+
+
+class TiledRows:
+    """The merged and tiled rows of one likelihood. `offsets` has each predictor's and given's."""
+
+    def __init__(self, rows: LikelihoodRows, width: int, *, all_dense: bool = False) -> None:
+        self.family, count = rows.family, len(rows.predictors)
+        merge, self.single_trials = _choose_merge(rows)
+        size = len(merge.kept)
+        inputs = [(x, merge.kept) for x in rows.predictors] + [
+            (merge.add_up(x), np.arange(size)) if k in self.family.summed else (x, merge.kept)
+            for k, x in enumerate(rows.givens)
+        ]
+        tiles, height = tile_shape(size)
+        self.offsets = aligned_zeros(tiles, len(inputs), height)
+        for k, (affine, kept) in enumerate(inputs):
+            padded = np.pad(affine.offset[kept], (0, tiles * height - size))
+            self.offsets[:, k] = padded.reshape(tiles, height)
+        self.tilings = [tile(*each, width, all_dense=all_dense) for each in inputs[:count]]
+        self.varying = [k for k, x in enumerate(rows.givens) if not x.is_constant]
+        self.given_tilings = [tile(*inputs[count + k], width) for k in self.varying]
+        self._lay_out_curvature(rows.predictors, merge.kept, width)
+
+        self.is_augmented, self.fixed_counts = self.family.is_augmented, not self.varying
+        swept = self.tilings if self.is_augmented else []
+        self.pattern = Pattern.join([tiling.pattern for tiling in swept])
+        is_same = swept and self.contrasts == swept
+        own = [tiling.pattern for tiling in self.contrasts]
+        self.curvature_pattern = self.pattern if is_same else Pattern.join(own)
+        self.class_effects = list(map(_effects_of, swept)) if count > 1 else []
+        self.unswept_effects = [] if self.is_augmented else list(map(_effects_of, self.tilings))
+
+        products = 2 * sum(tiling.product_cost for tiling in self.tilings + self.given_tilings)
+        self.evaluate_cost = products + size * self.family.cost(count)
+        self.augment_cost = 0.0
+        if self.is_augmented:
+            gram_cost = max(tiling.gram_cost for tiling in self.tilings)
+            self.augment_cost = self.evaluate_cost if count > 1 else products
+            self.augment_cost += gram_cost + size * omega_cost(self.single_trials)
+
+    def _lay_out_curvature(self, predictors: Sequence[Affine], kept: Indices, width: int) -> None:
+        count = len(predictors)
+        stored = sum(t.dense.size + count * len(t.pairs.row) for t in self.tilings)
+        self.pairs = self.family.pairs(count, count * stored <= _LARGEST_CONTRASTS)
+        self.contrasts = [
+            self.tilings[k] if m == ALONE else tile(predictors[k] - predictors[m], kept, width)
+            for k, m in self.pairs
+        ]
+
+    def bind(
+        self, stream: int, share: int = 0, shares: int = 1, workspace: Vector | None = None
+    ) -> Rows:
+        tiles = slice(
+            len(self.offsets) * share // shares, len(self.offsets) * (share + 1) // shares
+        )
+        if not self.is_augmented:
+            return Passes(self, tiles)
+        omega = make_omega(stream, self.single_trials, self.fixed_counts, workspace)
+        return AugmentedPasses(self, tiles, omega)
+
+
+def _starts(tilings: Sequence[Tiling]) -> Indices:
+    return np.cumsum([0] + [len(tiling.pattern.first) for tiling in tilings])
+
+
+class Passes(Rows):
+    """One chain's passes over a range of tiles. Without ω, `augment` has nothing to add."""
+
+    kernel: Kernel
+    offsets: Tiles
+    first_tile: int
+    last_tile: int
+    designs: tuple[Design, ...]
+    places: Indices  # Of each design among the inputs: the predictors, then the varying givens.
+    inputs: Tiles  # The offsets themselves, or one tile to work in if some givens vary.
+    contrasts: tuple[Design, ...]
+    contrast_starts: Indices
+    averages_roots: bool
+    weights: Matrix
+
+    def __init__(self, layout: TiledRows, tiles: slice) -> None:
+        count, (_, inputs, height) = len(layout.tilings), layout.offsets.shape
+        self.kernel = layout.family.kernel(count, layout.pairs, layout.varying, height)
+        self.offsets, self.first_tile, self.last_tile = layout.offsets, tiles.start, tiles.stop
+        self.designs = tuple(map(make_design, layout.tilings + layout.given_tilings))
+        self.places = np.array([*range(count), *(count + k for k in layout.varying)], np.int64)
+        self.inputs = aligned_zeros(1, inputs, height) if layout.varying else layout.offsets
+        self.contrasts = tuple(map(make_design, layout.contrasts))
+        self.contrast_starts = _starts(layout.contrasts)
+        self.averages_roots = layout.family.has_positive_weights(layout.pairs)
+        self.weights = aligned_zeros(len(layout.pairs), height)
+
+    @method
+    def augment(
+        self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
+    ) -> None:
+        pass
+
+    @method
+    def evaluate(self, effects: Vector, wanted: int, gradient: Vector) -> float:
+        kernel, total = self.kernel, 0.0
+        count = len(kernel.predictors) if wanted & GRADIENT else 0
+        count = len(self.designs) if wanted & GIVENS_GRADIENT else count
+        for tile_number in range(self.first_tile, self.last_tile):
+            givens = self.inputs[self._predict(tile_number, effects), len(kernel.predictors) :]
+            total += kernel.evaluate(givens, wanted)
+            for k in range(count):
+                self.designs[k].add_gradient(tile_number, kernel.slopes[self.places[k]], gradient)
+        return total
+
+    @method
+    def curve(self, effects: Matrix, gradient: Vector, gram: Vector) -> None:
+        kernel, share, roots = self.kernel, 1 / len(effects), self.averages_roots
+        for tile_number in range(self.first_tile, self.last_tile):
+            for pair in range(len(self.weights)):
+                clear(self.weights[pair])
+            for draw in range(len(effects)):
+                place = self._predict(tile_number, effects[draw])
+                kernel.curve(self.inputs[place, len(kernel.predictors) :])
+                for k in range(len(kernel.predictors)):
+                    slopes = kernel.slopes[k]
+                    for i in range(len(slopes)):
+                        slopes[i] *= share
+                    self.designs[k].add_gradient(tile_number, slopes, gradient)
+                for pair in range(len(self.weights)):
+                    sums, weights = self.weights[pair], kernel.weights[pair]
+                    for i in range(len(sums)):
+                        sums[i] += share * (math.sqrt(abs(weights[i])) if roots else weights[i])
+            for pair in range(len(self.weights)):
+                sums = self.weights[pair]
+                for i in range(len(sums) if roots else 0):
+                    sums[i] *= sums[i]
+                self.contrasts[pair].add_gram(tile_number, sums, gram[self.contrast_starts[pair] :])
+
+    @method
+    def _predict(self, tile_number: int, effects: Vector) -> int:
+        """Set the kernel's predictors, and return the tile of `inputs` that has their givens."""
+        offsets, predictors, own = self.offsets[tile_number], self.kernel.predictors, self.inputs[0]
+        count = len(predictors)
+        is_fixed = len(self.designs) == count
+        for k in range(count if is_fixed else len(offsets)):
+            copy(offsets[k], predictors[k] if k < count else own[k])
+        for k in range(len(self.designs)):
+            target = predictors[k] if k < count else own[self.places[k]]
+            self.designs[k].add_product(tile_number, effects, target)
+        return tile_number if is_fixed else 0
+
+
+class AugmentedPasses(Passes):
+    """The same, with the pass that draws ω."""
+
+    omega: Omega
+    gram_starts: Indices
+    variates: Vector
+
+    def __init__(self, layout: TiledRows, tiles: slice, omega: Omega) -> None:
+        super().__init__(layout, tiles)
+        self.omega, self.gram_starts = omega, _starts(layout.tilings)
+        self.variates = aligned_zeros(layout.offsets.shape[2])
+
+    @method
+    def augment(
+        self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
+    ) -> None:
+        count, omega = len(self.kernel.predictors), self.variates
+        k = phase if count > 1 else 0
+        self.omega.restart(key)
+        for tile_number in range(self.first_tile, self.last_tile if k < count else 0):
+            givens = self.inputs[self._predict(tile_number, effects), count:]
+            self.kernel.make_binomial(givens, k)
+            logits, successes, trials = self.kernel.predictors[k], givens[k], givens[count]
+            self.omega.fill(trials, logits, omega)
+            for i in range(len(logits)):
+                logits[i] = successes[i] - 0.5 * trials[i] - omega[i] * logits[i]
+            self.designs[k].add_gradient(tile_number, logits, gradient)
+            self.designs[k].add_gram(tile_number, omega, gram[self.gram_starts[k] :])

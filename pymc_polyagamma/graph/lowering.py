@@ -1,0 +1,198 @@
+"""Write tensors as flat expressions, so that they can be run without compiling."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.raise_op import CheckAndRaise
+from scipy.sparse import coo_array, issparse
+
+from pymc_polyagamma.compat import indexed_part
+from pymc_polyagamma.core.arrays import Vector
+from pymc_polyagamma.core.formulas import expressions as e
+from pymc_polyagamma.core.formulas.expressions import Expression
+from pymc_polyagamma.core.formulas.functions import exp, log
+from pymc_polyagamma.graph.dependence import Dependence
+from pymc_polyagamma.graph.evaluate import evaluate
+from pymc_polyagamma.graph.movement import (
+    Shape,
+    data_inputs,
+    element_numbers,
+    is_increment,
+    sources,
+)
+from pymc_polyagamma.graph.scalar_formulas import (
+    NoFormulaError,
+    reduce,
+    reduced_elements,
+    reduction_name,
+    scalar_formula,
+)
+from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_of, postorder, scalar_op_of
+
+# Beyond these sizes, compiled code that calls BLAS is quicker.
+_MOST_PRODUCTS = 100_000
+_LARGEST_SOLVE = 12
+
+
+def lower(
+    outputs: Sequence[Variable], source: Variable, start: Vector
+) -> tuple[Expression, list[Expression]]:
+    """Return the input and the outputs, given a valid input. It may raise `NoFormulaError`."""
+    lowering = _Lowering(outputs, source, start)
+    return lowering.found[source], [lowering.expression(x) for x in outputs]
+
+
+class _Lowering:
+    def __init__(self, outputs: Sequence[Variable], source: Variable, start: Vector) -> None:
+        self.dependence = Dependence([source])
+        self.dependence.point[source] = start
+        self.dependence.learn_shapes(outputs)
+        self.shape = self.dependence.shape
+        self.found = {source: e.variable("inputs", len(start))}
+        for tensor in postorder(outputs, self._operands, known=self.found):
+            if not self.dependence.is_constant(tensor):
+                self.found[tensor] = self._build(tensor)
+
+    def _operands(self, tensor: Variable) -> Sequence[Variable]:
+        if self.dependence.is_constant(tensor):
+            return ()
+        return data_inputs(tensor, self.dependence) or inputs_of(tensor)
+
+    def expression(self, tensor: Variable, shape: Shape | None = None) -> Expression:
+        """Return a tensor's elements, broadcast to `shape` if that is given."""
+        x = self.found.get(tensor) or e.constant(self.dependence.number(tensor))
+        if shape is None or x.size == math.prod(shape):
+            return x
+        return e.take(x, np.broadcast_to(element_numbers(self.shape(tensor)), shape))
+
+    def _build(self, tensor: Variable) -> Expression:
+        dependence, shape, name = (
+            self.dependence,
+            self.shape(tensor),
+            type(core_op_of(tensor)).__name__,
+        )
+        if dependence.is_random(tensor) or not dependence.has_fixed_shapes(tensor):
+            raise NoFormulaError(name)
+        if not math.prod(shape):
+            return e.constant(0.0, 0)
+        if moved := data_inputs(tensor, dependence):
+            index = sources(tensor, list(map(self.shape, moved)), dependence)
+            return e.take(e.join(list(map(self.expression, moved))), index)
+        inputs = inputs_of(tensor)
+        if scalar_op_of(tensor) is not None:
+            result = scalar_formula(tensor, [self.expression(x, shape) for x in inputs])
+            return e.spread(result, math.prod(shape))
+        if is_increment(tensor):
+            return self._increment(tensor)
+        if reduction_name(tensor):
+            elements = reduced_elements(op_of(tensor), self.shape(inputs[0]))
+            return _reduced(name, self.expression(inputs[0]), elements)
+        if isinstance(op_of(tensor), CheckAndRaise):
+            value, *conditions = map(self.expression, inputs)
+            return e.select(reduce("All", conditions), value, math.nan)
+        if name not in _OPERATIONS or (
+            op_of(tensor) is not core_op_of(tensor) and name in _UNBATCHED
+        ):
+            raise NoFormulaError(name)
+        return _OPERATIONS[name](self, tensor, *inputs)
+
+    def _increment(self, tensor: Variable) -> Expression:
+        base, added, *indices = inputs_of(tensor)
+        is_fixed = all(map(self.dependence.is_constant, indices))
+        if not is_fixed or getattr(op_of(tensor), "ignore_duplicates", False):
+            raise NoFormulaError("indexing")
+        givens = {x: self.dependence.number(x) for x in indices}
+        givens[base] = element_numbers(self.shape(base))
+        targets = np.asarray(evaluate(indexed_part(tensor.owner), givens))
+        start = self.expression(base)
+        return start + e.scatter(self.expression(added, targets.shape), targets, start.size)
+
+    def cumulation(self, tensor: Variable, operand: Variable) -> Expression:
+        """Double the reach in each pass (Hillis and Steele, 1986)."""
+        op, x = op_of(tensor), self.expression(operand)
+        lines = element_numbers(self.shape(tensor))
+        axis, neutral = op.axis or 0, float(op.mode != "add")
+        for power in range((lines.shape[axis] - 1).bit_length()):
+            rolled = np.roll(lines, 1 << power, axis)
+            padded = e.join([x, e.constant(neutral)])
+            earlier = e.take(padded, np.where(rolled < lines, rolled, x.size))
+            x = x + earlier if op.mode == "add" else x * earlier
+        return x
+
+    def softmax(self, tensor: Variable, operand: Variable) -> Expression:
+        x, elements = self.expression(operand), reduced_elements(op_of(tensor), self.shape(operand))
+        owner = np.argsort(elements.ravel()) // elements.shape[1]
+        x = x - e.take(_reduced("Max", x, elements), owner)
+        x = x - e.take(log(_reduced("Sum", exp(x), elements)), owner)
+        return exp(x) if type(op_of(tensor)).__name__ == "Softmax" else x
+
+    def product(self, tensor: Variable, left: Variable, right: Variable) -> Expression:
+        size = math.prod(self.shape(tensor))
+        for matrix, vector in ((left, right), (right, left)):
+            if self.dependence.is_constant(matrix) and matrix.type.ndim == 2:
+                numbers, x = self.dependence.number(matrix), self.expression(vector)
+                numbers = numbers if matrix is left else numbers.T
+                if numbers.shape == (size, x.size) and not issparse(numbers):
+                    return e.matrix_product(numbers, x)
+                if numbers.shape == (size, x.size):
+                    entries = coo_array(numbers)
+                    return e.scatter(entries.data * e.take(x, entries.col), entries.row, size)
+        one, other = (element_numbers(self.shape(x)) for x in (left, right))
+        is_sparse = any(hasattr(x.type, "format") for x in (left, right))
+        if is_sparse or size * one.shape[-1] > _MOST_PRODUCTS:
+            raise NoFormulaError("dot")
+        columns = other[None] if other.ndim == 1 else np.swapaxes(other, -1, -2)
+        one, other = np.broadcast_arrays(np.atleast_2d(one)[..., None, :], columns[..., None, :, :])
+        terms = e.take(self.expression(left), one) * e.take(self.expression(right), other)
+        return _reduced("Sum", terms, element_numbers((size, one.shape[-1])))
+
+    def triangular_solution(self, tensor: Variable, matrix: Variable, side: Variable) -> Expression:
+        """Substitute, one row at a time, in all the systems at once."""
+        op, size = core_op_of(tensor), self.shape(matrix)[-1]
+        if size > _LARGEST_SOLVE or op.unit_diagonal:
+            raise NoFormulaError("solve")
+        places, cells = element_numbers(self.shape(tensor)), element_numbers(self.shape(matrix))
+        places = places[..., None] if op.b_ndim == 1 else places
+        entries, right = self.expression(matrix), self.expression(side, self.shape(tensor))
+        solved: dict[int, Expression] = {}
+        for i in range(size) if op.lower else reversed(range(size)):
+            own = places[..., i, :]
+            row = {
+                j: e.take(entries, np.broadcast_to(cells[..., i, j, None], own.shape))
+                for j in (*solved, i)
+            }
+            known = sum((row[j] * x for j, x in solved.items()), e.constant(0.0))
+            solved[i] = (e.take(right, own) - known) / row[i]
+        order = np.concatenate([places[..., i, :].ravel() for i in solved])
+        return e.take(e.join(list(solved.values())), np.argsort(order))
+
+    def unchanged(self, tensor: Variable, operand: Variable) -> Expression:
+        return self.expression(operand)
+
+
+def _reduced(name: str, x: Expression, elements: np.ndarray) -> Expression:
+    """Reduce each row of `elements`, by halves."""
+    count, length = elements.shape
+    if name in ("Sum", "All", "Any") and length != 1:
+        terms = x if name == "Sum" else e.equal(x, 0) if name == "All" else 1 - e.equal(x, 0)
+        totals = e.scatter(terms, np.argsort(elements.ravel()) // max(length, 1), count)
+        return totals if name == "Sum" else e.equal(totals, 0) if name == "All" else totals > 0
+    if length == 1:
+        return reduce(name, [e.take(x, elements)])
+    half = length // 2
+    paired = reduce(name, [e.take(x, elements[:, :half]), e.take(x, elements[:, half : 2 * half])])
+    rest = e.take(x, elements[:, 2 * half :])
+    places = [element_numbers((count, half)), element_numbers((count, length % 2), count * half)]
+    return _reduced(name, e.join([paired, rest]), np.hstack(places))
+
+
+_OPERATIONS: dict[str, Callable[..., Expression]] = {
+    "CumOp": _Lowering.cumulation,
+    "SolveTriangular": _Lowering.triangular_solution,
+    **dict.fromkeys(["Softmax", "LogSoftmax"], _Lowering.softmax),
+    **dict.fromkeys(["Dot", "StructuredDot"], _Lowering.product),
+    **dict.fromkeys(["ScalarFromTensor", "TensorFromScalar"], _Lowering.unchanged),
+}
+_UNBATCHED = ("CumOp", "Softmax", "LogSoftmax")

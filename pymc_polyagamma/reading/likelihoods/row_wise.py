@@ -1,0 +1,145 @@
+"""Any likelihood or Potential that is a row-wise function of a few predictors, as formulas."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.raise_op import CheckAndRaise
+
+from pymc_polyagamma.core.families.formula import Formula
+from pymc_polyagamma.core.formulas import expressions as e
+from pymc_polyagamma.core.formulas.expressions import Expression
+from pymc_polyagamma.errors import NotConjugateError
+from pymc_polyagamma.graph.dependence import Dependence, Variables
+from pymc_polyagamma.graph.movement import is_copy
+from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_of, scalar_op_of
+from pymc_polyagamma.reading.affine.operations import rule_for
+from pymc_polyagamma.reading.factors import Factor
+from pymc_polyagamma.reading.likelihoods.outcome import Outcome
+from pymc_polyagamma.reading.likelihoods.structure import Structure
+from pymc_polyagamma.reading.likelihoods.translation import SplitError, Translation
+from pymc_polyagamma.reading.obstacles import UnsupportedError
+
+_MOST_FORMULAS = 100
+_WORTH_SPLITTING = 200  # With this many rows, each kind of outcome repays a formula of its own.
+_LINKS = ("exp", "sigmoid", "softplus", "normal_cdf", "log_normal_cdf", "log", "log1p")
+
+
+class RowWise:
+    """Reads a factor as `outcomes`, or raises `UnsupportedError`.
+
+    `term` is its log density, row by row, and `checks` are the conditions that no row holds.
+    `gaussian` are the variables that might be coefficients.
+    """
+
+    def __init__(self, factor: Factor, dependence: Dependence, gaussian: Variables) -> None:
+        self._dependence, self._gaussian = dependence, gaussian
+        self._density, weights = _rows_and_weights(factor.logp, dependence)
+        dependence.learn_shapes([self._density])
+        shape = dependence.shape(self._density)
+        self._weights = np.broadcast_to(weights, shape).ravel()
+        self._require_sound_weights(factor)
+        self.term = self._density * weights
+        self._structure = Structure(dependence, len(self._weights), gaussian)
+        self.has_link = False
+        try:
+            self.outcomes = list(self._outcomes(np.arange(len(self._weights))))
+        except RecursionError:
+            raise UnsupportedError("is too deep a formula") from None
+        unchecked = [x for x, left in self._structure.unchecked.items() if left.any()]
+        if any(map(self._structure.bends, unchecked)):
+            raise UnsupportedError("checks parameters that belong to none of its rows")
+        self.checks = [pt.switch(pt.all(x), 0.0, -np.inf) for x in unchecked]
+
+    def _require_sound_weights(self, factor: Factor) -> None:
+        is_density = isinstance(op_of(self._density), CheckAndRaise)  # As PyMC's own end.
+        is_bad = ~np.isfinite(self._weights) | (is_density & (self._weights < 0))
+        if is_bad.any():
+            raise NotConjugateError(
+                f"Row {np.argmax(is_bad)} of {factor.description} has the weight "
+                f"{self._weights[is_bad][0]:g}. Weights must be finite, and 0 or more."
+            )
+
+    def _outcomes(self, everything: np.ndarray) -> Iterator[Outcome]:
+        waiting = [(everything, len(everything) >= _WORTH_SPLITTING)] if len(everything) else []
+        for number, (rows, may_split) in enumerate(waiting):
+            if number > _MOST_FORMULAS:
+                raise UnsupportedError(f"needs more than {_MOST_FORMULAS} formulas for its rows")
+            translation = Translation(self._structure)
+            try:
+                density = translation.at(self._density, rows)
+                labels = _two_kinds(density, translation) if may_split else None
+                may_split &= labels is None
+            except SplitError as split:
+                labels = split.labels
+            if labels is None:
+                yield self._outcome(density, translation, rows)
+            else:
+                waiting += [(rows[labels == label], may_split) for label in np.unique(labels)]
+
+    def _outcome(self, density: Expression, translation: Translation, rows: np.ndarray) -> Outcome:
+        weights = self._weights[rows]
+        density *= translation.datum(np.where(weights < 0, -1.0, 1.0))
+        for requirement in dict.fromkeys(translation.requirements):
+            density = e.select(requirement, density, -np.inf)
+        weight = e.variable("weight")
+        density = e.times(weight, density)
+        used = list(e.postorder([density], lambda x: x.operands))
+        self.has_link |= any(x.op in _LINKS for x in used)
+        tensors = {
+            x: translation.inputs[x][0].ravel()[pt.constant(translation.inputs[x][1])]
+            for x in used
+            if x in translation.inputs
+        }
+        predictors = [x for x in tensors if self._may_have_coefficients(translation.inputs[x][0])]
+        tensors |= {x: pt.constant(translation.data[x]) for x in used if x in translation.data}
+        tensors[weight] = pt.constant(abs(weights), dtype="float64")
+        givens = [x for x in tensors if x not in predictors]
+        family = Formula(density, predictors + givens, summed=[len(givens) - 1])
+        return Outcome(
+            family, [tensors[x] for x in predictors], [tensors[x] for x in givens], rows=rows
+        )
+
+    def _may_have_coefficients(self, tensor: Variable) -> bool:
+        is_affine = tensor.owner is None or rule_for(tensor, self._dependence) is not None
+        return is_affine and bool(self._dependence.parents(tensor) & self._gaussian)
+
+
+def _two_kinds(density: Expression, translation: Translation) -> np.ndarray | None:
+    """Find data with two values that choose between parts of the formula, as 0 and 1 do."""
+    used = list(e.postorder([density], lambda x: x.operands))
+    data = [translation.data[x] for x in used if x in translation.data]
+    tests = [x.operands[0] for x in used if x.op == "select" and x.operands[0] in translation.data]
+    kinds = [np.isneginf(x) for x in data] + [translation.data[x] != 0 for x in tests]
+    return next((x for x in kinds if x.any() and not x.all()), None)
+
+
+def _rows_and_weights(density: Variable, dependence: Dependence) -> tuple[Variable, np.ndarray]:
+    """Take off the sums and constant factors around a density, which is summed in the end."""
+    weights = np.ones(())
+    while density.owner is not None:  # Each turn goes one step down the graph.
+        inputs, name = inputs_of(density), type(core_op_of(density)).__name__
+        varying = [x for x in inputs if not dependence.is_constant(x)]
+        if len(varying) != 1 or not hasattr(varying[0].type, "broadcastable"):
+            break
+        [inner], op = varying, scalar_op_of(density)
+        shape, whole = dependence.shape(inner), dependence.shape(density)
+        others = [np.asarray(dependence.number(x), float) for x in inputs if x is not inner]
+        is_reshaped = name in ("DimShuffle", "Reshape") or is_copy(density)
+        if (name == "Sum" or is_reshaped) and weights.size == 1:
+            weights = weights.reshape(())
+        elif isinstance(op, ps.Mul) and shape == whole:
+            weights = functools.reduce(np.multiply, others, weights)
+        elif isinstance(op, ps.TrueDiv) and shape == whole and inner is inputs[0]:
+            weights = weights / others[0]
+        elif isinstance(op, ps.Neg):
+            weights = -weights
+        elif name == "Dot" and dependence.size(density) == 1:
+            weights = weights.item() * others[0].reshape(shape)
+        elif not is_copy(density):
+            break
+        density = inner
+    return density, weights

@@ -1,0 +1,122 @@
+"""Where a log density's formula ends, and its inputs begin.
+
+A tensor *bends* if it is not linear in something that has an element for each row. Those that do
+not, such as a linear predictor or a function of a few scales, are a formula's inputs.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.graph.basic import Variable
+
+from pymc_polyagamma.graph.dependence import Dependence, Variables
+from pymc_polyagamma.graph.evaluate import evaluate
+from pymc_polyagamma.graph.frozen import INVALID
+from pymc_polyagamma.graph.movement import data_inputs
+from pymc_polyagamma.graph.traversal import (
+    core_op_of,
+    inputs_of,
+    op_of,
+    postorder,
+    scalar_op_of,
+)
+from pymc_polyagamma.reading.affine.operations import rule_for
+from pymc_polyagamma.reading.likelihoods.links import Links
+
+_PRODUCTS = ("Dot", "StructuredDot", "Solve", "SolveTriangular", "CholeskySolve")
+_FEW_SCALARS, _FEW_LEVELS = 4, 128
+_PROBES = (-2.5, 0.0, 2.5, -7.0, 7.0)
+
+
+class Structure:
+    """What the translations of one density share. `unchecked` is left of its parameters' checks."""
+
+    def __init__(self, dependence: Dependence, rows: int, gaussian: Variables) -> None:
+        self._gaussian = gaussian
+        self.dependence, self.links, self._rows = dependence, Links(dependence), rows
+        self.unchecked: dict[Variable, np.ndarray] = {}
+        self._bends: dict[Variable, bool] = {}
+
+    def bends(self, tensor: Variable) -> bool:
+        for x in postorder([tensor], self._varying_inputs, known=self._bends):
+            self._bends[x] = self._is_bent(x)
+        return self._bends[tensor]
+
+    def _varying_inputs(self, tensor: Variable) -> list[Variable]:
+        if not self.dependence.parents(tensor) or type(core_op_of(tensor)).__name__ in _PRODUCTS:
+            return []
+        inputs = data_inputs(tensor, self.dependence) or inputs_of(tensor)
+        return [x for x in inputs if self.dependence.parents(x)]
+
+    def _is_bent(self, tensor: Variable) -> bool:
+        inputs = self._varying_inputs(tensor)
+        if not inputs or any(self._bends[x] for x in inputs):
+            return bool(inputs)
+        rule = rule_for(tensor, self.dependence)
+        curved = inputs if rule is None else [x for x in rule.modifiers if x in inputs]
+        is_indexing = rule is not None and scalar_op_of(tensor) is None
+        wide = [x for x in curved if self.dependence.size(x) >= self._rows and not is_indexing]
+        return bool(wide) and not self._has_few_values(tensor)
+
+    def _has_few_values(self, tensor: Variable) -> bool:
+        """Tell a function of scalars and counts, such as log Γ(y + α), which few values cover."""
+        dependence, parents = self.dependence, self.dependence.parents(tensor)
+        if parents & self._gaussian or sum(map(dependence.size, parents)) > _FEW_SCALARS:
+            return False
+        for x in self._cone(tensor):
+            if dependence.is_constant(x):
+                levels = len(np.unique(dependence.number(x)))
+                if levels > min(_FEW_LEVELS, max(1, self._rows / 4)):
+                    return False
+            elif x.owner and not self._elementwise_inputs(x):
+                return False
+        return self._rows > _FEW_SCALARS
+
+    def _elementwise_inputs(self, x: Variable) -> Sequence[Variable]:
+        if self.dependence.is_constant(x):
+            return ()
+        return data_inputs(x, self.dependence) or (inputs_of(x) if scalar_op_of(x) else ())
+
+    def _cone(self, tensor: Variable) -> list[Variable]:
+        return list(postorder([tensor], self._elementwise_inputs))
+
+    def may_be_infinite(self, tensor: Variable) -> bool:
+        """Tell whether an input might not be finite, as in a branch that is then not taken.
+
+        The chain never visits a θ with such an input, so it has to be part of the formula.
+        """
+        dependence, cone = self.dependence, self._cone(tensor)
+        if any(np.isinf(dependence.number(x)).any() for x in cone if dependence.is_constant(x)):
+            return True
+        if all(rule_for(x, dependence) for x in cone if x.owner and dependence.parents(x)):
+            return False
+        try:
+            return not all(np.isfinite(evaluate(tensor, point)).all() for point in self._probes)
+        except INVALID:
+            return True
+
+    @functools.cached_property
+    def _probes(self) -> list[dict[Variable, np.ndarray]]:
+        rng, point = np.random.default_rng(0), self.dependence.point
+        return [
+            {
+                x: start + step * rng.uniform(0.5, 1, start.shape)
+                if start.dtype.kind == "f"
+                else start
+                for x, start in point.items()
+            }
+            for step in _PROBES
+        ]
+
+    def conditions(self, check: Variable) -> list[Variable]:
+        """List the tensors that a check wants to be true in every element."""
+
+        def parts(x: Variable) -> Sequence[Variable]:
+            name = type(op_of(x)).__name__
+            is_glue = name in ("All", "DimShuffle", "Join", "MakeVector", "ScalarFromTensor")
+            is_glue |= isinstance(scalar_op_of(x), ps.Cast) and inputs_of(x)[0].type.dtype == "bool"
+            return (data_inputs(x, self.dependence) or inputs_of(x)) if is_glue else ()
+
+        return [x for x in postorder(inputs_of(check)[1:], parts) if not parts(x)]

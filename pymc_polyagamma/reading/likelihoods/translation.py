@@ -1,0 +1,234 @@
+"""Prove a log density row-wise, by writing one row of it as a formula of a few inputs.
+
+The walk goes down from the density through elementwise functions, movements of elements, and sums
+over a short axis. It stops at the tensors that do not bend, which are the inputs.
+"""
+
+import hashlib
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.graph.basic import Variable
+from pytensor.raise_op import CheckAndRaise
+
+from pymc_polyagamma.core.formulas import expressions as e
+from pymc_polyagamma.core.formulas import functions as f
+from pymc_polyagamma.core.formulas.expressions import Expression
+from pymc_polyagamma.graph.movement import data_inputs, element_numbers, sources
+from pymc_polyagamma.graph.scalar_formulas import (
+    NoFormulaError,
+    reduce,
+    reduced_elements,
+    reduction_name,
+    scalar_formula,
+)
+from pymc_polyagamma.graph.traversal import (
+    core_op_of,
+    has_named_dims,
+    inputs_of,
+    op_of,
+    postorder,
+    scalar_op_of,
+)
+from pymc_polyagamma.reading.likelihoods.structure import Structure
+from pymc_polyagamma.reading.obstacles import UnsupportedError
+
+LONGEST_AXIS = 64
+_SOFTMAXES = ("Softmax", "LogSoftmax")
+_KEEP_FINITE = (
+    "input",
+    "constant",
+    "add",
+    "subtract",
+    "multiply",
+    "negative",
+    "softplus",
+    "log_normal_cdf",
+)
+
+
+class SplitError(Exception):
+    """The rows need a formula for each of their `labels`."""
+
+    def __init__(self, labels: np.ndarray) -> None:
+        super().__init__()
+        self.labels = labels
+
+
+def _unsupported(tensor: Variable | str) -> UnsupportedError:
+    name = tensor if isinstance(tensor, str) else type(core_op_of(tensor)).__name__.lower()
+    return UnsupportedError(
+        f"is not a row-wise function of a few predictors, as it passes through `{name}`",
+        "Write each row's density with elementwise functions, or use NUTS.",
+    )
+
+
+class Translation:
+    """The formula of some rows. `inputs` and `data` say what its variables stand for."""
+
+    def __init__(self, structure: Structure) -> None:
+        self._structure, self._dependence = structure, structure.dependence
+        self.inputs: dict[Expression, tuple[Variable, np.ndarray]] = {}
+        self.data: dict[Expression, np.ndarray] = {}
+        self.requirements: list[Expression] = []
+        self._indices: dict[bytes, np.ndarray] = {}
+        self._found: dict[tuple[Variable, int], Expression] = {}
+
+    def at(self, tensor: Variable, index: np.ndarray) -> Expression:
+        """Return the formula of a tensor, of which each row has the element that `index` names."""
+        if (tensor, id(index)) not in self._found:
+            if not any(index is known for known in self._indices.values()):
+                index = self._indices.setdefault(_digest(index), index)
+            if (tensor, id(index)) not in self._found:
+                self._found[tensor, id(index)] = self._fold(self._translate(tensor, index))
+        return self._found[tensor, id(index)]
+
+    def datum(self, numbers: np.ndarray) -> Expression:
+        numbers = np.asarray(numbers, dtype=float)
+        if (numbers == numbers[0]).all():
+            return e.constant(numbers[0])
+        leaf = e.variable(_digest(numbers))
+        self.data[leaf] = numbers
+        return leaf
+
+    def _fold(self, x: Expression) -> Expression:
+        """Work out now whatever depends on the data alone."""
+        leaves = []
+        for y in e.postorder([x], lambda y: y.operands) if x.operands else ():
+            if y in self.inputs:
+                return x
+            leaves += [y] if y in self.data else []
+        return self.datum(e.elementwise(x, {y: self.data[y] for y in leaves})) if leaves else x
+
+    def _translate(self, tensor: Variable, index: np.ndarray) -> Expression:
+        dependence, bends = self._dependence, self._structure.bends(tensor)
+        if dependence.is_constant(tensor):
+            return self.datum(np.ravel(dependence.number(tensor))[index])
+        if isinstance(op_of(tensor), CheckAndRaise) and not data_inputs(tensor, dependence):
+            for condition in self._structure.conditions(tensor):
+                self._require(condition, tensor, index)
+            return self.at(inputs_of(tensor)[0], index)
+        is_switch = isinstance(scalar_op_of(tensor), ps.Switch)
+        moved = [] if is_switch else data_inputs(tensor, dependence)
+        is_open = bends or len(moved) == 1 or self._spreads_a_sum(tensor)
+        is_open = is_open or (
+            bool(moved or scalar_op_of(tensor)) and self._structure.may_be_infinite(tensor)
+        )
+        if moved and is_open and not has_named_dims(moved[0]):
+            return self._moved(tensor, moved, index)
+        if moved or not is_open:
+            leaf = e.variable(len(self.inputs))
+            self.inputs[leaf] = tensor, index
+            return leaf
+        if not dependence.has_fixed_shapes(tensor):
+            raise _unsupported(tensor)
+        if scalar_op_of(tensor) is None:
+            return self._reduced(tensor, index)
+        return self._switch(tensor, index) if is_switch else self._elementwise(tensor, index)
+
+    def _spreads_a_sum(self, tensor: Variable) -> bool:
+        """Tell a table such as cutpoints less predictors, whose two sides are the better inputs."""
+        dependence = self._dependence
+        if not isinstance(scalar_op_of(tensor), ps.Add | ps.Sub):
+            return False
+        return all(dependence.size(x) < dependence.size(tensor) for x in inputs_of(tensor))
+
+    def _broadcast(self, operand: Variable, tensor: Variable, index: np.ndarray) -> Expression:
+        shape, whole = self._dependence.shape(operand), self._dependence.shape(tensor)
+        if shape != whole:
+            index = np.broadcast_to(element_numbers(shape), whole).flat[index]
+        return self.at(operand, index)
+
+    def _moved(self, tensor: Variable, moved: list[Variable], index: np.ndarray) -> Expression:
+        shapes = list(map(self._dependence.shape, moved))
+        places = sources(tensor, shapes, self._dependence).flat[index]
+        starts = np.cumsum([0, *map(self._dependence.size, moved)])
+        labels = np.searchsorted(starts, places, side="right") - 1
+        if np.ptp(labels):
+            raise SplitError(labels)
+        return self.at(moved[labels[0]], places - starts[labels[0]])
+
+    def _switch(self, tensor: Variable, index: np.ndarray) -> Expression:
+        if (p := self._structure.links.unguarded(tensor)) is not None:
+            return self._broadcast(p, tensor, index)
+        if (z := self._structure.links.normal_log_cdf_argument(tensor)) is not None:
+            return f.log_normal_cdf(self._broadcast(z, tensor, index))
+        condition, *branches = inputs_of(tensor)
+        test = self._broadcast(condition, tensor, index)
+        if test.number is not None:
+            unused = branches[test.number != 0]
+            self._require_all_in(unused, tensor, index)
+            return self._broadcast(branches[test.number == 0], tensor, index)
+        try:
+            return e.select(test, *(self._broadcast(x, tensor, index) for x in branches))
+        except SplitError:
+            if test not in self.data:
+                raise
+            raise SplitError(self.data[test] != 0) from None
+
+    def _is_finite(self, x: Expression) -> bool:
+        parts = list(e.postorder([x], lambda y: y.operands))
+        numbers = [
+            self.data.get(y, y.detail) for y in parts if y in self.data or y.op == "constant"
+        ]
+        return all(y.op in _KEEP_FINITE for y in parts) and all(
+            np.isfinite(y).all() for y in numbers
+        )
+
+    def _elementwise(self, tensor: Variable, index: np.ndarray) -> Expression:
+        operands = [self._broadcast(x, tensor, index) for x in inputs_of(tensor)]
+        is_test = isinstance(scalar_op_of(tensor), ps.EQ) and operands[1].number == -np.inf
+        if is_test and self._is_finite(operands[0]):  # PyMC's guard against log 0.
+            return e.constant(0.0)
+        try:
+            return scalar_formula(tensor, operands)
+        except NoFormulaError as error:
+            if error.operand in self.data:
+                raise SplitError(self.data[error.operand]) from None
+            raise _unsupported(error.name) from None
+
+    def _reduced(self, tensor: Variable, index: np.ndarray) -> Expression:
+        name, operand = type(op_of(tensor)).__name__, inputs_of(tensor)[0]
+        if name in ("ScalarFromTensor", "TensorFromScalar"):
+            return self.at(operand, index)
+        if not reduction_name(tensor) and name not in _SOFTMAXES:
+            raise _unsupported(tensor)
+        elements = reduced_elements(op_of(tensor), self._dependence.shape(operand))
+        if not 0 < elements.shape[1] <= LONGEST_AXIS:
+            raise _unsupported(tensor)
+        if name not in _SOFTMAXES:
+            return reduce(name, [self.at(operand, column) for column in elements[index].T])
+        owner = np.argsort(elements.ravel()) // elements.shape[1]
+        weights = [f.exp(self.at(operand, column)) for column in elements[owner[index]].T]
+        logs = self.at(operand, index) - f.log(reduce("Sum", weights))
+        return f.exp(logs) if name == "Softmax" else logs
+
+    def _require_all_in(self, branch: Variable, tensor: Variable, index: np.ndarray) -> None:
+        """PyMC checks the parameters of a branch that is not taken, too."""
+        for x in postorder([branch], lambda y: inputs_of(y) if self._structure.bends(y) else ()):
+            if isinstance(op_of(x), CheckAndRaise):
+                for condition in self._structure.conditions(x):
+                    self._require(condition, tensor, index)
+
+    def _require(self, condition: Variable, checked: Variable, index: np.ndarray) -> None:
+        """Give each row its share of a condition. One that fails anywhere makes the total −∞."""
+        dependence, structure = self._dependence, self._structure
+        shape, whole = dependence.shape(condition), dependence.shape(checked)
+        left = structure.unchecked.setdefault(condition, np.ones(dependence.size(condition), bool))
+        if not structure.bends(condition):
+            return
+        numbers = element_numbers(shape)
+        for own in (numbers[..., None], numbers):
+            is_aligned = own.ndim - 1 <= len(whole) and all(
+                a in (1, b) for a, b in zip(own.shape[-2::-1], whole[::-1], strict=False)
+            )
+            if is_aligned and own.shape[-1] <= LONGEST_AXIS:
+                for k in range(own.shape[-1]):
+                    elements = np.broadcast_to(own[..., k], whole).flat[index]
+                    self.requirements.append(self.at(condition, elements))
+                    left[elements] = False
+                return
+
+
+def _digest(array: np.ndarray) -> bytes:
+    return hashlib.sha256(np.ascontiguousarray(array)).digest()

@@ -1,0 +1,59 @@
+"""Take out of a model the discrete variables that can be drawn exactly, after the rest."""
+
+from collections.abc import Container
+from dataclasses import dataclass
+
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_polyagamma.graph.traversal import has_named_dims
+from pymc_polyagamma.reading.factors import Factor, ModelGraph
+from pymc_polyagamma.reading.likelihoods.summing_out import is_binary, sum_out
+from pymc_polyagamma.reading.planning.readings import Reader, Reading
+
+
+@dataclass(frozen=True, eq=False)
+class Latent:
+    """A variable that is drawn from its prior, or if it has `log_odds`, as a Bernoulli of those."""
+
+    prior: Factor
+    parents: frozenset[Variable]
+    log_odds: Variable | None = None
+
+
+def read_model(
+    graph: ModelGraph, excluded: Container[Variable], needs_omega: bool
+) -> tuple[list[Reading], list[Latent]]:
+    """Return the readings of what remains, and the latents in the order in which to draw them."""
+    reader = Reader(graph, needs_omega)
+    parents = {factor: graph.parents(factor) for factor in graph.factors}
+    used = {x for factor, own in parents.items() for x in own - {factor.value}}
+    free = [x for x in graph.priors.values() if x.value not in excluded]
+    missing = [Latent(x, parents[x]) for x in free if x.value not in used and _is_outcome(x)]
+    for latent in missing:
+        del parents[latent.prior]
+    summed, readings = list[Latent](), list[Reading]()
+    for prior in filter(is_binary, () if needs_omega else free):
+        users = [x for x, own in parents.items() if prior.value in own and x is not prior]
+        if prior not in parents or not users or any(x.value is not None for x in users):
+            continue
+        # A likelihood that already stands for a marginal is no longer among the factors.
+        if any(prior.value in reading.parents for reading in readings):
+            continue
+        with users[0].evaluating():
+            marginal = sum_out(prior, users, graph.dependence)
+        if marginal and (reading := reader.read(marginal.factor)).outcomes:
+            readings.append(reading)
+            summed.append(Latent(prior, reading.parents, marginal.log_odds))
+            parents = {x: own for x, own in parents.items() if x not in marginal.replaced}
+    return [*map(reader.read, parents), *readings], summed + missing
+
+
+def _is_outcome(prior: Factor) -> bool:
+    """Tell a missing or a simulated outcome from a parameter that nothing happens to use."""
+    assert prior.value is not None
+    is_imputed = prior.name.endswith("_unobserved") or not prior.value.type.dtype.startswith(
+        "float"
+    )
+    is_plain = prior.transform is None and not has_named_dims(prior.value)
+    return is_imputed and is_plain and isinstance(prior.op, RandomVariable)
