@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 
@@ -18,6 +19,7 @@ from pymc_polyagamma.core.arrays import Vector
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.traversal import lowered, rebuild
 from pymc_polyagamma.reading import Detection
+from pymc_polyagamma.reading.factors import ModelGraph
 from pymc_polyagamma.running.outputs import Draws, Outputs
 
 
@@ -66,12 +68,14 @@ class LogDensity:
 
     @functools.cached_property
     def _as_written(self) -> Variable:
-        # Without a C compiler, PyMC folds constants with NumPy.
-        with pytensor.config.change_flags(cxx=""):
-            return lowered([self._model.logp()])[0]
+        # Factor by factor, since `model.logp()` takes many seconds for hundreds of variables.
+        factors = ModelGraph(self._model).factors
+        terms = [x.logp for x in factors] + [x.jacobian for x in factors if x.jacobian is not None]
+        return lowered([pt.sum([term.sum().astype("float64") for term in terms])])[0]
 
     @functools.cached_property
     def _stable(self) -> Variable:
+        # Without a C compiler, PyTensor folds constants with NumPy.
         with pytensor.config.change_flags(cxx=""):
             copy = rebuild([self._as_written], {})[0]
             return rewrite_graph(
