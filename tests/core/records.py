@@ -6,11 +6,17 @@ import numpy as np
 from scipy import sparse
 
 from pymc_polyagamma.core.chains.sampler import Sampler
+from pymc_polyagamma.core.families.logit import Logit
+from pymc_polyagamma.core.families.softmax import Softmax
+from pymc_polyagamma.core.formulas.callables import ForeignFunction, ProgramFunction
+from pymc_polyagamma.core.formulas.derivatives import gradient
+from pymc_polyagamma.core.formulas.expressions import constant, join, variable
+from pymc_polyagamma.core.formulas.program import Program
 from pymc_polyagamma.core.record import (
     Affine,
     Effects,
     GaussianRows,
-    LogitRows,
+    LikelihoodRows,
     Problem,
     System,
     Values,
@@ -21,30 +27,58 @@ NO_SCALES = np.zeros(0, dtype=np.int64)
 
 
 class PythonFunction:
-    """A value function that compiled code calls back, which spares the tests a compilation."""
+    """A value function that compiled code calls back. It has no gradient."""
+
+    cost = 1000.0
 
     def __init__(self, function, inputs):
-        self.function = function
+        self.function, self.inputs = function, inputs
         self.size = len(function(np.zeros(inputs)))
 
-        def fill(source, target):
-            theta = np.frombuffer((ctypes.c_double * inputs).from_address(source))
-            values = np.frombuffer((ctypes.c_double * self.size).from_address(target))
-            with np.errstate(all="ignore"):
-                values[:] = function(theta)
-            return 0
+    def __call__(self, inputs):
+        with np.errstate(all="ignore"):
+            return np.asarray(self.function(inputs), dtype=float)
 
-        self.pointer = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)(fill)
+    def bind(self):
+        return called_back(self, self.inputs, self.size)
 
-    def address(self):
-        return ctypes.cast(self.pointer, ctypes.c_void_p).value
+
+def called_back(function, inputs, outputs):
+    def fill(source, target):
+        bound.outputs[:] = function(bound.inputs)
+        return int(not np.isfinite(bound.outputs).all())
+
+    pointer = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)(fill)
+    bound = ForeignFunction(ctypes.cast(pointer, ctypes.c_void_p).value, inputs, outputs, pointer)
+    return bound
+
+
+class FormulaFunction:
+    """A value function with a gradient. `function` maps θ's expression to a list of parts."""
+
+    def __init__(self, function, inputs):
+        theta = variable("theta", inputs)
+        values = join([constant(part) for part in function(theta)])
+        weights = variable("weights", values.size)
+        self.size, self.program = values.size, Program([theta], [{0: values}])
+        self.gradient = Program([theta, weights], [{0: gradient([(values, weights)], [theta])[0]}])
+        self.cost = self.program.costs[0]
 
     def __call__(self, inputs):
-        return np.asarray(self.function(inputs), dtype=float)
+        function = self.bind()
+        function.inputs[:] = inputs
+        function.run()
+        return function.outputs
+
+    def bind(self):
+        return ProgramFunction(self.program)
+
+    def bind_gradient(self):
+        return ProgramFunction(self.gradient)
 
 
-def values_of(function, inputs, log_terms=1):
-    wrapped = PythonFunction(function, len(inputs))
+def values_of(function, inputs, log_terms=1, kind=PythonFunction):
+    wrapped = kind(function, len(inputs))
     return Values(wrapped.size, np.asarray(inputs), log_terms, wrapped)
 
 
@@ -79,7 +113,14 @@ def normal(effects, mean=0.0, sd=1.0, value=0):
 
 def binomial(logit, successes=0.0, trials=1.0):
     zeros = np.zeros(len(logit))
-    return LogitRows("y", logit, Affine(zeros + successes), Affine(zeros + trials))
+    return LikelihoodRows(
+        "y", Logit(), (logit,), (Affine(zeros + successes), Affine(zeros + trials))
+    )
+
+
+def multinomial_rows(logits, counts):
+    givens = tuple(Affine(1.0 * each) for each in (*counts, np.sum(counts, axis=0)))
+    return LikelihoodRows("y", Softmax(len(logits)), logits, givens)
 
 
 def problem_of(sizes, *systems):
