@@ -74,6 +74,7 @@ FAMILIES = {
     "Binomial": lambda e: seen(pm.Binomial, COUNTS, [0, 5, 2, 4], logit_p=e),
     "geometric": lambda e: seen(pm.Geometric, COUNTS + 1, sigmoid(e)),
     "negative binomial": lambda e: seen(pm.NegativeBinomial, COUNTS, mu=exp(e), alpha=spread()),
+    "Poisson": lambda e: seen(pm.Poisson, COUNTS, [0, 2, 0.5, 1] * exp(e)),
     "Categorical": lambda e: seen(pm.Categorical, CLASSES, logit_p=classes(e)),
     "Multinomial": lambda e: seen(pm.Multinomial, TABLE, 3, softmax(classes(e), axis=1)),
     "choice": lambda e: seen(pm.Categorical, CLASSES, softmax(choices(e), axis=1)),

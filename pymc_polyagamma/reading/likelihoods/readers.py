@@ -13,6 +13,7 @@ from pymc_polyagamma.reading.likelihoods.logit_reader import (
 )
 from pymc_polyagamma.reading.likelihoods.negative_binomial_reader import read_negative_binomial
 from pymc_polyagamma.reading.likelihoods.outcome import Outcome
+from pymc_polyagamma.reading.likelihoods.poisson_reader import read_poisson
 from pymc_polyagamma.reading.likelihoods.softmax_reader import read_categorical, read_multinomial
 
 # A reader is given the links, the outcomes, and the distribution's parameters.
@@ -21,6 +22,7 @@ _READERS: dict[type, Callable[..., Outcome]] = {
     pm.Binomial.rv_type: read_binomial,
     pm.Geometric.rv_type: read_geometric,
     pm.NegativeBinomial.rv_type: read_negative_binomial,
+    pm.Poisson.rv_type: read_poisson,
     pm.Categorical.rv_type: read_categorical,
     pm.Multinomial.rv_type: read_multinomial,
 }
