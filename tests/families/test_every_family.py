@@ -38,7 +38,7 @@ def second():
 
 
 def cuts():
-    return pm.Normal("cuts", [-1, 1], transform=pm.distributions.transforms.ordered)
+    return pm.Normal("cuts", [-1, 1], 0.5, transform=pm.distributions.transforms.ordered)
 
 
 def classes(e):
@@ -80,6 +80,8 @@ FAMILIES = {
     "choice": lambda e: seen(pm.Categorical, CLASSES, softmax(choices(e), axis=1)),
     "probit": lambda e: seen(pm.Bernoulli, BITS, invprobit(e)),
     "cloglog": lambda e: seen(pm.Bernoulli, BITS, 1 - exp(-exp(e))),
+    "ordered logit": lambda e: seen(pm.OrderedLogistic, CLASSES, e, cuts()),
+    "ordered probit": lambda e: seen(pm.OrderedProbit, CLASSES, e, cuts()),
     "ordered counts": lambda e: seen(pm.OrderedMultinomial, TABLE, e, cuts(), 3),
     "weights": lambda e: weighted(pm.Bernoulli.dist(logit_p=e), BITS, WEIGHTS),
     "inflated Binomial": lambda e: seen(pm.ZeroInflatedBinomial, COUNTS, chance(), 5, sigmoid(e)),

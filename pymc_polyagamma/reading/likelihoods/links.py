@@ -88,13 +88,13 @@ class Links:
         if not _is(condition := x.owner.inputs[0], ps.LT | ps.GT):
             return None
         z = condition.owner.inputs[0]
-        formula = normal_lcdf if _is(condition, ps.LT) else normal_lccdf
-        template = formula(0.0, 1.0, z.type())
-        if not _is(template, ps.Switch):
-            return None
-        [own] = rebuild([template], {template.owner.inputs[0].owner.inputs[0]: z, z: z})
-        is_same = equal_computations([own], [x], [z], [z], strict_dtype=False)
-        return (z if formula is normal_lcdf else -z) if is_same else None
+        # The upper tail goes first: PyMC 6 writes the lower one as that of −z.
+        for formula in (normal_lccdf, normal_lcdf):
+            if _is(template := formula(0.0, 1.0, z.type()), ps.Switch):
+                [own] = rebuild([template], {template.owner.inputs[0].owner.inputs[0]: z, z: z})
+                if equal_computations([own], [x], [z], [z], strict_dtype=False):
+                    return z if formula is normal_lcdf else -z
+        return None
 
     def class_logits(self, p: Variable) -> Variable:
         """Return the tensor whose softmax along the last axis is `p`."""
