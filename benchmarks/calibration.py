@@ -10,11 +10,12 @@ from scipy import stats
 from scipy.special import expit, log_expit
 
 from pymc_polyagamma.core.chains.sampler import Sampler
+from pymc_polyagamma.core.families.logit import Logit
 from pymc_polyagamma.core.record import (
     Affine,
     Effects,
     GaussianRows,
-    LogitRows,
+    LikelihoodRows,
     Problem,
     System,
     Variable,
@@ -31,7 +32,7 @@ def posterior_draws(
     """Run one chain as `sample` does, without the cost of building a PyMC model each time."""
     every, zeros = np.arange(SIZE), np.zeros(SIZE, dtype=np.int64)
     logit = Affine(np.zeros(len(x)), ((every, x),))
-    rows = LogitRows("y", logit, Affine(1.0 * y), Affine(np.ones(len(x))))
+    rows = LikelihoodRows("y", Logit(), (logit,), (Affine(1.0 * y), Affine(np.ones(len(x)))))
     prior = GaussianRows("beta", Affine(-mean, ((every, np.eye(SIZE)),)), np.ones(SIZE), zeros)
     effects = Effects(SIZE, every, every, zeros, np.ones(SIZE))
     system = System(slice(0, SIZE), effects, (rows,), (prior,), None, zeros[:0])

@@ -14,9 +14,10 @@ from threadpoolctl import threadpool_limits
 
 from pymc_polyagamma.core.arrays import Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.struct import Struct, method
-from pymc_polyagamma.core.families.logit import LogitLayout, LogitPasses
-from pymc_polyagamma.core.record import Affine, LogitRows
-from pymc_polyagamma.core.rows.interface import GRADIENT, VALUE
+from pymc_polyagamma.core.families.base import GRADIENT, VALUE
+from pymc_polyagamma.core.families.logit import Logit
+from pymc_polyagamma.core.record import Affine, LikelihoodRows
+from pymc_polyagamma.core.rows.passes import AugmentedPasses, TiledRows
 from pymc_polyagamma.core.solvers.dense import dense_factor
 
 SHAPES = {
@@ -32,40 +33,41 @@ LOGITS, VARIATES, GRAM, GRADIENT_SUM, AUGMENT, EVALUATE = range(6)
 class Stopwatch(Struct):
     """Repeats one part of a pass in compiled code, so that Python's time is not counted."""
 
-    rows: LogitPasses
+    rows: AugmentedPasses
     effects: Vector
     logits: Vector
+    ones: Vector
     gradient: Vector
     gram: Vector
 
     def __init__(self, size: int, width: int, rng: np.random.Generator) -> None:
         design = Affine(np.zeros(size), ((np.arange(width), rng.normal(size=(size, width))),))
-        outcomes = Affine(1.0 * (rng.random(size) < 0.5))
-        layout = LogitLayout(LogitRows("y", design, outcomes, Affine(np.ones(size))), width)
+        counts = Affine(1.0 * (rng.random(size) < 0.5)), Affine(np.ones(size))
+        layout = TiledRows(LikelihoodRows("y", Logit(), (design,), counts), width)
         self.rows = layout.bind(0)
         self.effects = 2 * rng.normal(size=width) / np.sqrt(width)
-        self.logits = aligned_zeros(len(self.rows.logits))
-        self.logits[:] = 2 * rng.normal(size=len(self.logits))
+        self.logits, self.ones = aligned_zeros(2, len(self.rows.variates))
+        self.logits[:], self.ones[:] = 2 * rng.normal(size=len(self.logits)), 1
         self.gradient, self.gram = np.zeros(width), np.zeros(len(layout.pattern.first))
         self.rows.omega.restart(1)
 
     @method
     def repeat(self, part: int, repeats: int) -> None:
-        rows, ones = self.rows, self.rows.ones
+        rows, ones, design = self.rows, self.ones, self.rows.designs[0]
         for _ in range(repeats):
             if part == AUGMENT:
-                rows.augment(self.effects, ones, 0, 1, self.gradient, self.gram)
+                rows.augment(self.effects, 0, 1, self.gradient, self.gram)
             elif part == EVALUATE:
-                rows.evaluate(self.effects, ones, VALUE | GRADIENT, self.gradient)
-            for tile in range(len(rows.counts.numbers) if part < AUGMENT else 0):
+                rows.evaluate(self.effects, VALUE | GRADIENT, self.gradient)
+            for tile in range(rows.last_tile if part < AUGMENT else 0):
                 if part == LOGITS:
-                    rows.design.add_logits(tile, self.effects, rows.logits)
+                    design.add_product(tile, self.effects, rows.kernel.predictors[0])
                 elif part == VARIATES:
-                    rows.omega.fill(ones, self.logits, rows.weights)
+                    rows.omega.fill(ones, self.logits, rows.variates)
                 elif part == GRAM:
-                    rows.design.add_gram(tile, ones, self.gram)
+                    design.add_gram(tile, ones, self.gram)
                 else:
-                    rows.design.add_gradient(tile, ones, self.gradient)
+                    design.add_gradient(tile, ones, self.gradient)
 
 
 def least_seconds(work: Callable[[], object], tries: int = 9) -> float:

@@ -7,24 +7,30 @@ Simulation is written out from the model's definition, and uses nothing of the r
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, gammaln, softmax
+from scipy.special import expit, logit, softmax
 
+from pymc_polyagamma.core.families.negative_binomial import NegativeBinomial
+from pymc_polyagamma.core.families.poisson import POISSON
+from pymc_polyagamma.core.formulas.expressions import scatter, take
+from pymc_polyagamma.core.formulas.functions import exp, log_gamma
 from pymc_polyagamma.core.record import (
+    NO_COEFFICIENT,
     NO_OWNER,
     Affine,
     GaussianRows,
+    LikelihoodRows,
     LocalScales,
-    LogitRows,
-    SoftmaxRows,
     System,
 )
 from tests.core.records import (
     NO_SCALES,
+    FormulaFunction,
     binomial,
     dense,
     effects_of,
     identity,
     indicators,
+    multinomial_rows,
     normal,
     problem_of,
     regression,
@@ -41,7 +47,7 @@ class Joint(NamedTuple):
 
 
 def scale_prior(theta):
-    return -0.5 * (theta / SCALE_SD) ** 2
+    return -0.5 / SCALE_SD**2 * theta * theta
 
 
 def bernoulli(rng, trials=1, rows=6, size=3, sd=1.5):
@@ -195,38 +201,130 @@ def centred_local_scales_about_a_mean(rng):
     return local_scales(rng, centred=True, rows=8, size=4, mean=0.4)
 
 
-def discriminations(rng):
+def discriminations(rng, dense_parameters=2):
     """Each item's log discrimination multiplies the abilities in that item's own rows."""
     person, item, own = np.repeat(np.arange(3), 2), np.tile(np.arange(2), 3), np.arange(3)
     effects = effects_of(np.arange(9), np.append(own, person), np.append(0 * own, 1 + item))
-    theta = values_of(lambda t: [1, *np.exp(t), *scale_prior(t)], [3, 4], log_terms=2)
-    local = (LocalScales(np.array([3, 4]), np.array([NO_OWNER, 0, 1, 0, 1]), holds_effects=False),)
+    theta = values_of(lambda t: [1, exp(t), scale_prior(t)], [3, 4], 2, FormulaFunction)
     rows, prior = (binomial(dense(np.eye(6), 3), trials=3),), (normal(own, 0.5),)
+    roles = {"parameters": np.array([3, 4]), "dense_parameters": dense_parameters}
+    system = System(slice(0, 3), effects, rows, prior, theta, NO_SCALES, **roles)
     return Joint(
-        problem_of(
-            {"ability": 3, "log": 2},
-            System(slice(0, 3), effects, rows, prior, theta, NO_SCALES, local),
-        ),
+        problem_of({"ability": 3, "log": 2}, system),
         lambda rng: np.append(rng.normal(0.5, 1, 3), rng.normal(0, SCALE_SD, 2)),
         lambda state, rng: rng.binomial(3, expit(state[person] * np.exp(state[3 + item]))),
     )
 
 
-def negative_binomial(rng, rows=4):
-    """The counts are a variable of the state that we only read, as imputed ones would be."""
-    x, own = np.column_stack([np.ones(rows), rng.normal(size=rows)]), 3 + np.arange(rows)
+def diagonal_discriminations(rng):
+    return discriminations(rng, dense_parameters=0)
+
+
+def no_coefficients(rng, rows=5):
+    """Three positive slopes, of which the first two are dense parameters."""
+    x, own = rng.normal(size=(rows, 3)), np.arange(3)
+    theta = values_of(lambda t: [1, exp(t), scale_prior(t)], own, 3, FormulaFunction)
+    effects, likelihood = effects_of(own, NO_COEFFICIENT, 1 + own), binomial(dense(x), trials=3)
+    system = System(slice(0, 0), effects, (likelihood,), (), theta, NO_SCALES, (), own, 2)
+    return Joint(
+        problem_of({"log": 3}, system),
+        lambda rng: rng.normal(0, SCALE_SD, 3),
+        lambda state, rng: rng.binomial(3, expit(x @ np.exp(state))),
+    )
+
+
+def scale_and_parameter(rng):
+    """Three effects about a positive mean, which is a parameter, with a scale for their spread."""
+    own = np.arange(3)
 
     def values(theta):
-        alpha, counts = np.exp(theta[0]), theta[1:]
-        terms = np.sum(gammaln(counts + alpha) - gammaln(alpha)) + scale_prior(theta[0])
-        return [1, alpha, -theta[0], *counts, terms]
+        scale, mean = take(theta, [0]), take(theta, [1])
+        return [1, exp(-2 * scale), exp(mean), scale_prior(theta), -3 * scale]
 
-    def of_values(*columns):
-        return Affine(np.zeros(rows), sparse=indicators(np.broadcast_arrays(*columns), 3 + rows))
+    effects = effects_of(np.arange(4), [*own, NO_COEFFICIENT], [0, 0, 0, 2])
+    residual = dense(np.column_stack([np.eye(3), -np.ones(3)]))
+    gaussian = (GaussianRows("u", residual, np.ones(3), np.ones(3, int)),)
+    theta, rows = values_of(values, [3, 4], 3, FormulaFunction), binomial(dense(np.eye(3)), 0, 3)
+    system = System(slice(0, 3), effects, (rows,), gaussian, theta, own[:1] + 3, (), own[:1] + 4, 1)
 
-    likelihood = LogitRows("y", dense(x), of_values(own), of_values(own, 1), of_values(0 * own + 2))
-    theta, prior = values_of(values, 2 + np.arange(1 + rows)), normal([0, 1], 0.4, 0.6)
-    system = System(slice(0, 2), identity(2), (likelihood,), (prior,), theta, np.array([2]))
+    def prior(rng):
+        theta = rng.normal(0, SCALE_SD, 2)
+        return np.append(rng.normal(np.exp(theta[1]), np.exp(theta[0]), 3), theta)
+
+    return Joint(
+        problem_of({"u": 3, "scale": 1, "mean": 1}, system),
+        prior,
+        lambda state, rng: rng.binomial(3, expit(state[:3])),
+    )
+
+
+def poisson_rows(log_mean):
+    return LikelihoodRows("counts", POISSON, (log_mean,), (Affine(np.ones(len(log_mean))),) * 2)
+
+
+def poisson(rng, rows=4):
+    x, prior = rng.normal(size=(rows, 3)) / 2, (normal(range(3), 0.3),)
+    system = System(slice(0, 3), identity(3), (poisson_rows(dense(x)),), prior, None, NO_SCALES)
+    return Joint(
+        problem_of({"beta": 3}, system),
+        lambda rng: rng.normal(0.3, 1, 3),
+        lambda state, rng: rng.poisson(np.exp(x @ state)),
+    )
+
+
+def beside_poisson(rng, rows=4):
+    """The last of three coefficients is also in rows without ω, so the sweep cannot draw it."""
+    x, w = rng.normal(size=(rows, 3)), rng.normal(size=(rows, 1)) / 2
+    likelihoods = (binomial(dense(x), trials=2), poisson_rows(dense(w, 2)))
+    system = System(slice(0, 3), identity(3), likelihoods, (normal(range(3)),), None, NO_SCALES)
+    return Joint(
+        problem_of({"beta": 3}, system),
+        lambda rng: rng.normal(size=3),
+        lambda state, rng: [rng.binomial(2, expit(x @ state)), rng.poisson(np.exp(w @ state[2:]))],
+    )
+
+
+def spike_and_slab(rng, is_local=False, rows=6, size=3, chance=0.35):
+    """Each coefficient is multiplied by an indicator. The columns are correlated."""
+    x, own = rng.normal(size=(rows, size)) + rng.normal(size=(rows, 1)), np.arange(size)
+    effects = effects_of(np.arange(2 * size), np.tile(own, 2), np.append(0 * own, 1 + own))
+    theta = values_of(lambda t: [1, t, logit(chance) * t], size + own, size, FormulaFunction)
+    local = LocalScales(size + own, np.concatenate([[NO_OWNER], own, own]), is_binary=True)
+    roles = {"local_scales": (local,)} if is_local else {"indicators": size + own}
+    rows, prior = (binomial(dense(x, size), trials=2),), (normal(own),)
+    system = System(slice(0, size), effects, rows, prior, theta, NO_SCALES, **roles)
+    return Joint(
+        problem_of({"beta": size, "included": size}, system),
+        lambda rng: np.append(rng.normal(size=size), rng.random(size) < chance),
+        lambda state, rng: rng.binomial(2, expit(x @ (state[:size] * state[size:]))),
+    )
+
+
+def local_spike_and_slab(rng):
+    return spike_and_slab(rng, is_local=True)
+
+
+def negative_binomial(rng, rows=4, by_gradients=False):
+    """The counts are a variable of the state that we only read, as imputed ones would be."""
+    x, own = np.column_stack([np.ones(rows), rng.normal(size=rows)]), np.arange(rows)
+
+    def values(theta):
+        log_alpha, counts = take(theta, [0]), take(theta, 1 + own)
+        alpha = exp(log_alpha)
+        terms = scatter(log_gamma(counts + alpha) - log_gamma(alpha), 0 * own, 1)
+        return [1, alpha, -log_alpha, counts, terms + scale_prior(log_alpha)]
+
+    def of_effects(*columns):
+        return Affine(np.zeros(rows), sparse=indicators(np.broadcast_arrays(*columns), 4 + rows))
+
+    # After the coefficients, the effects are α, −log α and the counts.
+    factors, value = [0, 1] + (2 + rows) * [NO_COEFFICIENT], [0, *range(3 + rows)]
+    effects = effects_of(np.arange(4 + rows), factors, value)
+    givens = (of_effects(4 + own), of_effects(4 + own, 2), of_effects(0 * own + 3))
+    likelihood = LikelihoodRows("y", NegativeBinomial(), (dense(x),), givens)
+    theta, alpha = values_of(values, 2 + np.arange(1 + rows), 1, FormulaFunction), np.array([2])
+    roles = (NO_SCALES, (), alpha, 1) if by_gradients else (alpha,)
+    system = System(slice(0, 2), effects, (likelihood,), (normal([0, 1], 0.4, 0.6),), theta, *roles)
 
     def simulate(state, rng):
         alpha = np.exp(state[2])
@@ -240,15 +338,19 @@ def negative_binomial(rng, rows=4):
     )
 
 
+def dispersion_parameter(rng):
+    return negative_binomial(rng, by_gradients=True)
+
+
 def categorical(rng, trials=1, rows=5):
     """Three classes with no reference class, under one shared scale, not centred."""
     x, own = np.column_stack([np.ones(rows), rng.normal(size=rows)]), np.arange(6)
     offsets = rng.normal(size=(3, rows))
     logits = tuple(dense(x, 6 + 2 * k, offsets[k]) for k in range(3))
-    counts = tuple(Affine(np.full(rows, trials * (k == 0), dtype=float)) for k in range(3))
+    counts = np.outer([trials, 0, 0], np.ones(rows))
     effects = effects_of(np.arange(12), np.tile(own, 2), np.repeat([0, 1], 6))
     theta = values_of(lambda t: [1, np.exp(t[0]), scale_prior(t[0])], [6])
-    rows_of_y = (SoftmaxRows("y", logits, counts),)
+    rows_of_y = (multinomial_rows(logits, counts),)
     system = System(slice(0, 6), effects, rows_of_y, (normal(own, 0.2),), theta, np.array([6]))
 
     def simulate(state, rng):

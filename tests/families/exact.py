@@ -45,7 +45,7 @@ class Posterior:
         return logsumexp(terms, axis=0)
 
     def _propose(self, mean, covariance, count, rng):
-        proposal = stats.multivariate_t(mean, covariance, df=5)
+        proposal = stats.multivariate_t(mean, covariance, df=3)
         states = np.ones((count, self.problem.size))
         states[:, self.free] = points = proposal.rvs(count, rng)
         logs = np.nan_to_num(self.log_density(states), nan=-np.inf)

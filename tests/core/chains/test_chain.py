@@ -3,12 +3,12 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from pymc_polyagamma.core.moves.boost import Boost
 from scipy.special import expit, log_expit
 
 from pymc_polyagamma.core import memory
 from pymc_polyagamma.core.chains.mode import find_mode
 from pymc_polyagamma.core.chains.sampler import Sampler
+from pymc_polyagamma.core.moves.hamiltonian import Boost
 from pymc_polyagamma.core.rows import pooled
 from pymc_polyagamma.errors import NotConjugateError
 from tests.core import joint
@@ -21,7 +21,14 @@ def simulated(rows=400, size=3, intercept=0.0, seed=0):
     return regression(x, rng.random(rows) < expit(intercept + 0.5 * x[:, 1]), sd=5.0)
 
 
-@pytest.mark.parametrize("build", [joint.centred, joint.local_scales, joint.negative_binomial])
+BUILDS = [
+    *(joint.centred, joint.local_scales, joint.negative_binomial, joint.beside_poisson),
+    *(joint.scale_and_parameter, joint.diagonal_discriminations, joint.no_coefficients),
+    *(joint.dispersion_parameter, joint.spike_and_slab, joint.local_spike_and_slab),
+]
+
+
+@pytest.mark.parametrize("build", BUILDS)
 def test_batches_and_snapshots_do_not_change_the_draws(build):
     problem = build(np.random.default_rng(0)).problem
     (sampler, whole), (_, pieces) = start_chain(problem), start_chain(problem)
@@ -31,6 +38,16 @@ def test_batches_and_snapshots_do_not_change_the_draws(build):
     run(whole, 5)
     copy = sampler.restore(pickle.loads(pickle.dumps(whole.snapshot())))
     np.testing.assert_array_equal(run(whole, 50), run(copy, 50))
+
+
+@pytest.mark.parametrize("build", BUILDS)
+def test_a_snapshot_in_tuning_does_not_change_the_draws(build):
+    sampler, whole = start_chain(build(np.random.default_rng(0)).problem)
+    copy = sampler.restore(whole.snapshot())
+    for count in (7, 9, 50, 100, 200, 700, 50):
+        np.testing.assert_array_equal(run(whole, count), run(copy, count))
+        copy = sampler.restore(pickle.loads(pickle.dumps(copy.snapshot())))
+    assert not whole.tuning_left
 
 
 def test_threads_do_not_change_the_draws(monkeypatch):
@@ -57,8 +74,9 @@ def test_an_interrupt_in_a_pass_comes_out_of_the_chain(monkeypatch):
         run(chain, 1)
 
 
-def test_nothing_adapts_after_tuning():
-    chain = start_chain(joint.centred(np.random.default_rng(0)).problem)[1]
+@pytest.mark.parametrize("build", [joint.centred, joint.poisson, joint.discriminations])
+def test_nothing_adapts_after_tuning(build):
+    chain = start_chain(build(np.random.default_rng(0)).problem)[1]
     run(chain, 60)
     chain.stop_tuning()
     before = chain.snapshot()
@@ -114,7 +132,7 @@ def test_a_large_design_is_copied_once():
     start_chain(problem)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 1.6 * problem.systems[0].likelihoods[0].logit.dense[0][1].nbytes
+    assert peak < 1.6 * problem.systems[0].likelihoods[0].predictors[0].dense[0][1].nbytes
 
 
 def test_the_mode_is_found_on_separated_and_unscaled_data():

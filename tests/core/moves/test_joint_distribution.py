@@ -2,12 +2,16 @@
 
 import numpy as np
 import pytest
-from pymc_polyagamma.core.moves.boost import Boost
 
 from pymc_polyagamma.core.moves.gibbs import Augment, Redraw
+from pymc_polyagamma.core.moves.hamiltonian import Boost
+from pymc_polyagamma.core.moves.joint_boost import JointBoost
 from pymc_polyagamma.core.moves.local import LocalMove
-from pymc_polyagamma.core.moves.scales import ScaleMove
+from pymc_polyagamma.core.moves.no_u_turn import FreeBoost
+from pymc_polyagamma.core.moves.scales import Flips, ScaleMove
 from pymc_polyagamma.core.moves.shrinkage import ShrinkageMove, StretchMove
+from pymc_polyagamma.core.record import NO_OWNER
+from pymc_polyagamma.core.rows.interface import StackedLayout
 from pymc_polyagamma.core.solvers import blocking
 from pymc_polyagamma.core.solvers.wide import WideBlock
 from tests.core import joint
@@ -36,18 +40,18 @@ def prepare(build, moves, boost=True):
     chain = tune(start_chain(model.problem, boost=boost)[1])
     chain.transition.sweeps = 1
     for move in chain.transition.moves:
-        move.repeats = int(isinstance(move, Augment) or kind(move) in moves)
+        move.repeats, move.period = int(isinstance(move, Augment) or kind(move) in moves), 1
     return model, chain
 
 
 def observe(chain, outcomes):
     """Put new outcomes in place of the old, which spares laying the rows out again."""
-    outcomes = np.atleast_2d(outcomes)
     for workspace in chain.workspaces:
-        if workspace.layout.rows.fixed_counts:
-            workspace.layout.rows.counts.constant[0, : len(outcomes), : outcomes.shape[1]] = (
-                outcomes
-            )
+        rows, left = workspace.layout.rows, np.atleast_2d(outcomes)
+        for part in getattr(rows, "parts", [rows]) if rows.fixed_counts else ():
+            count = len(part.tilings)  # The outcomes are the first givens, one for each predictor.
+            part.offsets[0, count : 2 * count, : left.shape[1]], left = np.split(left, [count])
+        workspace.density.known_parts[:] = 0
 
 
 def statistics(model, states, outcomes, rng):
@@ -102,7 +106,6 @@ def largest_discrepancy(model, chain, corrupt=lambda outcomes: outcomes):
         (joint.centred_local_scales_about_a_mean, LOCAL),
         (joint.centred_local_scales, EVERYTHING),
         (joint.negative_binomial, {Redraw, "without omega"}),
-        (joint.discriminations, {Redraw, LocalMove}),
         (joint.negative_binomial, WITHOUT_OMEGA),
         (joint.categorical, {Redraw, "without omega"}),
         (joint.multinomial, EVERYTHING),
@@ -147,3 +150,119 @@ def test_a_shrinkage_move_that_doubles_the_effects_is_caught():
 def test_a_shifted_kappa_is_caught():
     model, chain = prepare(joint.bernoulli, GIBBS)
     assert largest_discrepancy(model, chain, corrupt=lambda outcomes: outcomes + 0.05) > LIMIT
+
+
+def only(chain, kind):
+    [move] = (move for move in chain.transition.moves if isinstance(move, kind) and move.repeats)
+    return move
+
+
+def with_free_share(share):
+    def adjust(chain):
+        only(chain, FreeBoost).free_share = share
+
+    return adjust
+
+
+def with_scales(spread):
+    def adjust(chain):
+        move = only(chain, JointBoost)
+        move._release(np.array([spread]))
+        assert move.joint.freedom[0] == np.isfinite(spread)
+
+    return adjust
+
+
+def with_flips(chain):
+    assert isinstance(only(chain, ScaleMove).proposal, Flips)
+
+
+def with_binary_scales(chain):
+    assert only(chain, ShrinkageMove).is_binary
+
+
+def with_rare_boosts(chain):
+    only(chain, FreeBoost).period = 4  # Or it would mend whatever the sweep broke.
+
+
+def with_rare_sweeps(chain):
+    for move in chain.transition.moves:
+        move.period = 3 if move.uses_omega else 1
+    assert {move.period for move in chain.transition.moves} == {1, 3}
+
+
+def as_tuned(chain):
+    pass
+
+
+JOINT = {JointBoost}
+ADJUSTED = {
+    "some free trajectories": (joint.poisson, {FreeBoost}, with_free_share(0.1)),
+    "only free trajectories": (joint.poisson, {FreeBoost}, with_free_share(1.0)),
+    "dense parameters": (joint.discriminations, JOINT, with_free_share(0.1)),
+    "diagonal parameters": (joint.diagonal_discriminations, JOINT, with_free_share(1.0)),
+    "no coefficients": (joint.no_coefficients, JOINT, as_tuned),
+    "a held scale": (joint.scale_and_parameter, {*JOINT, "without omega"}, with_scales(np.inf)),
+    "a freed scale": (joint.scale_and_parameter, JOINT, with_scales(0.25)),
+    "a dispersion": (joint.dispersion_parameter, JOINT, as_tuned),
+    "flips given omega": (joint.spike_and_slab, GIVEN_OMEGA, with_flips),
+    "flips without omega": (joint.spike_and_slab, WITHOUT_OMEGA, with_flips),
+    "binary local scales": (joint.local_spike_and_slab, {ShrinkageMove}, with_binary_scales),
+    "a partial sweep": (joint.beside_poisson, {Redraw, FreeBoost}, with_rare_boosts),
+    "a rare sweep": (joint.centred, EVERYTHING, with_rare_sweeps),
+}
+
+
+def adjusted(name):
+    build, moves, adjust = ADJUSTED[name]
+    model, chain = prepare(build, moves)
+    assert moves == EVERYTHING or moves <= set(map(kind, chain.transition.moves))
+    adjust(chain)
+    return model, chain
+
+
+@pytest.mark.parametrize("name", ADJUSTED)
+def test_each_way_of_moving_preserves_the_joint_distribution(name):
+    assert largest_discrepancy(*adjusted(name)) < LIMIT
+
+
+def test_a_sweep_that_keeps_a_stale_omega_is_caught():
+    model, chain = adjusted("a rare sweep")
+    for move in chain.transition.moves:
+        move.period = 3 if isinstance(move, Augment) else 1
+    assert largest_discrepancy(model, chain) > LIMIT
+
+
+@pytest.mark.parametrize("name", ["some free trajectories", "only free trajectories"])
+def test_a_free_boost_with_a_fifth_too_much_exposure_is_caught(name):
+    model, chain = adjusted(name)
+    chain.workspaces[0].layout.rows.offsets[:, 2] *= 1.2
+    assert largest_discrepancy(model, chain) > LIMIT
+
+
+@pytest.mark.parametrize(
+    "name", ["diagonal parameters", "no coefficients", "a freed scale", "a dispersion"]
+)
+def test_a_joint_boost_that_underweights_the_log_terms_is_caught(name):
+    model, chain = adjusted(name)
+    chain.workspaces[0].values.ones[:] = 0.8
+    assert largest_discrepancy(model, chain) > LIMIT
+
+
+@pytest.mark.parametrize("name", ["flips given omega", "flips without omega"])
+def test_flips_that_underweight_the_prior_odds_are_caught(name):
+    model, chain = adjusted(name)
+    chain.workspaces[0].values.ones[:] = 0.5
+    assert largest_discrepancy(model, chain) > LIMIT
+
+
+def test_binary_scales_that_forget_their_prior_odds_are_caught():
+    model, chain = adjusted("binary local scales")
+    only(chain, ShrinkageMove).value_owner[-1] = NO_OWNER
+    assert largest_discrepancy(model, chain) > LIMIT
+
+
+def test_a_sweep_that_ignores_the_rows_without_omega_is_caught(monkeypatch):
+    nothing = property(lambda layout: [], lambda layout, effects: None)
+    monkeypatch.setattr(StackedLayout, "unswept_effects", nothing, raising=False)
+    assert largest_discrepancy(*adjusted("a partial sweep")) > LIMIT

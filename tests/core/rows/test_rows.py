@@ -2,13 +2,12 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from pymc_polyagamma.core.families import logit, softmax
 from pymc_polyagamma.core.families.base import GRADIENT, VALUE
 from pymc_polyagamma.core.plain_density import row_log_density
-from pymc_polyagamma.core.record import Affine, SoftmaxRows
-from pymc_polyagamma.core.rows import merging
+from pymc_polyagamma.core.record import Affine
+from pymc_polyagamma.core.rows import merging, passes
 from pymc_polyagamma.core.systems.layout import lay_out_rows
-from tests.core.records import binomial, dense, indicators
+from tests.core.records import binomial, dense, indicators, multinomial_rows
 
 WIDTH, ONE = 45, np.ones(1)
 
@@ -27,14 +26,14 @@ def likelihoods(rng, rows=1500):
     logits = (Affine(np.zeros(rows)), mixed_logit(rng, rows), mixed_logit(rng, rows, 3))
     return {
         "binomial": [binomial(mixed_logit(rng, rows), counts[0], trials)],
-        "softmax": [SoftmaxRows("y", logits, tuple(Affine(1.0 * each) for each in counts))],
+        "softmax": [multinomial_rows(logits, counts)],
     }
 
 
 @pytest.mark.parametrize("names", [["binomial"], ["softmax"], ["softmax", "binomial"]])
 @pytest.mark.parametrize("columns_in_cache", [0, WIDTH])
 def test_value_gradient_and_curvature_match_the_plain_density(names, columns_in_cache, monkeypatch):
-    monkeypatch.setattr(logit, "_COLUMNS_IN_CACHE", columns_in_cache)
+    monkeypatch.setattr(passes, "_COLUMNS_IN_CACHE", columns_in_cache)
     rng = np.random.default_rng(0)
     parts = [part for name in names for part in likelihoods(rng)[name]]
     layout, effects = lay_out_rows(parts, WIDTH), rng.normal(size=WIDTH)
@@ -44,8 +43,8 @@ def test_value_gradient_and_curvature_match_the_plain_density(names, columns_in_
         return sum(row_log_density(part, at, ONE).sum() for part in parts)
 
     gradient, slope, gram = np.zeros(WIDTH), np.zeros(WIDTH), np.zeros(len(pattern.first))
-    assert rows.evaluate(effects, ONE, VALUE | GRADIENT, gradient) == pytest.approx(plain(effects))
-    rows.curve(effects[None], ONE, slope, gram)
+    assert rows.evaluate(effects, VALUE | GRADIENT, gradient) == pytest.approx(plain(effects))
+    rows.curve(effects[None], slope, gram)
     np.testing.assert_allclose(slope, gradient)
     for step in 1e-3 * rng.normal(size=(3, WIDTH)):
         up, down = plain(effects + step), plain(effects - step)
@@ -59,10 +58,10 @@ def test_a_softmax_too_large_for_contrasts_keeps_each_class_s_own_curvature(monk
     rng = np.random.default_rng(0)
     parts, effects, diagonals = likelihoods(rng)["softmax"], rng.normal(size=(1, WIDTH)), []
     for limit in (np.inf, 0):
-        monkeypatch.setattr(softmax, "_LARGEST_CONTRASTS", limit)
+        monkeypatch.setattr(passes, "_LARGEST_CONTRASTS", limit)
         layout = lay_out_rows(parts, WIDTH)
         (first, second), gram = layout.curvature_pattern, np.zeros(len(layout.curvature_pattern[0]))
-        layout.bind(0).curve(effects, ONE, np.zeros(WIDTH), gram)
+        layout.bind(0).curve(effects, np.zeros(WIDTH), gram)
         diagonals.append(np.bincount(first, gram * (first == second), WIDTH))
     np.testing.assert_allclose(*diagonals, atol=1e-12)
 
@@ -75,7 +74,7 @@ def test_extreme_logits_and_counts_keep_their_digits():
     )
     rows = lay_out_rows([binomial(dense(logits[:, None]), successes, trials)], 1).bind(0)
     expected = -800 - 80 - 40 - 2e9 * np.exp(-40)
-    assert rows.evaluate(ONE, ONE, VALUE, np.zeros(1)) == pytest.approx(expected, rel=1e-14)
+    assert rows.evaluate(ONE, VALUE, np.zeros(1)) == pytest.approx(expected, rel=1e-14)
 
 
 def test_only_equal_rows_are_merged_even_when_their_projections_collide(monkeypatch):
@@ -83,12 +82,12 @@ def test_only_equal_rows_are_merged_even_when_their_projections_collide(monkeypa
     groups = sparse.csr_array(np.array([[0.0], [0], [0], [1], [0], [0]]))
     design = Affine(np.array([0, 0, 0, 0, 1e-300, 0]), dense(x).dense, groups)
     monkeypatch.setattr(merging, "_project", lambda part, number: np.zeros(len(part)))
-    merge = merging.merge_repeats([design])
+    merge = merging.merge_repeats([design], 6)
     assert merge.kept.tolist() == [0, 2, 3, 4]
     assert merge.add_up(Affine(np.arange(6.0))).offset.tolist() == [6, 2, 3, 4]
 
 
 def test_repeated_single_trials_become_binomial_rows():
     x = np.tile(np.eye(3), (100, 1))
-    counts = lay_out_rows([binomial(dense(x), x[:, 0])], 3).counts.constant
-    assert counts[0, :2, :4].tolist() == [[100, 0, 0, 0], [100, 100, 100, 0]]
+    counts = lay_out_rows([binomial(dense(x), x[:, 0])], 3).offsets
+    assert counts[0, 1:, :4].tolist() == [[100, 0, 0, 0], [100, 100, 100, 0]]

@@ -60,8 +60,8 @@ def summed(rng, problem):
     effects = effects_of(
         np.append(np.arange(size), 0 * own + size), np.append(np.arange(size), own), 0
     )
-    column = dense(0.05 * rng.normal(size=(len(rows.logit), 1)), size).dense
-    logit = replace(rows.logit, dense=rows.logit.dense + column)
+    column, [logit] = dense(0.05 * rng.normal(size=(len(rows), 1)), size).dense, rows.predictors
+    logit = replace(logit, dense=logit.dense + column)
     gaussian = (*system.gaussian, normal([size], sd=0.3))
     changed = replace(system, effects=effects, likelihoods=(binomial(logit),), gaussian=gaussian)
     return replace(problem, systems=(changed,))
@@ -81,8 +81,9 @@ def dense_precision(system, state):
     entries = (effects.scale * values[effects.value], (effects.effect, effects.coefficient))
     loadings = sparse.csr_array(entries, (effects.size, system.size)).toarray()
     (rows,) = system.likelihoods
-    logits = rows.logit(effects(state[system.coefficients], values))
-    parts = [(rows.logit, rows.trials.offset / (4 * np.cosh(logits / 2) ** 2))]
+    [logit], (_, trials) = rows.predictors, rows.givens
+    logits = logit(effects(state[system.coefficients], values))
+    parts = [(logit, trials.offset / (4 * np.cosh(logits / 2) ** 2))]
     parts += [(each.residual, each.weight * values[each.weight_value]) for each in system.gaussian]
     designs = [(part.to_sparse(effects.size) @ loadings, weight) for part, weight in parts]
     return sum((design.T * weight) @ design for design, weight in designs)
