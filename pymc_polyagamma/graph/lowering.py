@@ -179,6 +179,8 @@ def _reduced(name: str, x: Expression, elements: np.ndarray) -> Expression:
         terms = x if name == "Sum" else e.equal(x, 0) if name == "All" else 1 - e.equal(x, 0)
         totals = e.scatter(terms, np.argsort(elements.ravel()) // max(length, 1), count)
         return totals if name == "Sum" else e.equal(totals, 0) if name == "All" else totals > 0
+    if not length:  # Only a product can be empty here.
+        return e.constant(1.0, count)
     if length == 1:
         return reduce(name, [e.take(x, elements)])
     half = length // 2

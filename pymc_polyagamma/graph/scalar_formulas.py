@@ -10,7 +10,14 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_polyagamma.core.formulas import functions as f
-from pymc_polyagamma.core.formulas.expressions import Expression, constant, equal, select, times
+from pymc_polyagamma.core.formulas.expressions import (
+    Expression,
+    apply,
+    constant,
+    equal,
+    select,
+    times,
+)
 from pymc_polyagamma.core.formulas.sums import at_most, total
 from pymc_polyagamma.graph.movement import Shape, element_numbers
 from pymc_polyagamma.graph.traversal import op_of, scalar_op_of
@@ -62,7 +69,7 @@ _FORMULAS: dict[str, Callable[..., Expression]] = {
     "Sub": operator.sub,
     "Mul": lambda *factors: functools.reduce(operator.mul, factors),
     "TrueDiv": f.quotient,
-    "IntDiv": lambda x, y: f.floor(x / y),
+    "IntDiv": lambda x, y: f.floor(apply("divide", x, y)),
     "Reciprocal": lambda x: f.quotient(constant(1.0), x),
     "Neg": operator.neg,
     "Abs": abs,
@@ -134,6 +141,8 @@ def scalar_formula(tensor: Variable, operands: Sequence[Expression]) -> Expressi
         if dtype == "bool" or dtype[0] == "f" or source[0] != "f":
             return _truth(x) if dtype == "bool" else x
         return select(x < 0, -f.floor(-x), f.floor(x))
+    if name == "TrueDiv" and tensor.owner.inputs[0].type.dtype[0] != "f":
+        return apply("divide", *operands)  # 49 times the reciprocal of 49 is not a whole number.
     formula = (_LOGICAL.get(name) if dtype == "bool" else None) or _FORMULAS.get(name)
     if formula is None or tensor.owner.nout != 1:
         raise NoFormulaError(name.lower())

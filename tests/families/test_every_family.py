@@ -57,6 +57,13 @@ def robust(y, e):
     return -2.5 * pt.log1p((y - pt.softplus(e)) ** 2 / 4)
 
 
+def abundance(e):
+    """Each count is of some animals, whose number is summed out."""
+    animals = np.arange(7)[:, None]
+    terms = pm.logp(pm.Poisson.dist(exp(e)), animals)
+    return pt.logsumexp(terms + pm.logp(pm.Binomial.dist(animals, chance()), COUNTS), axis=0)
+
+
 def weighted(distribution, y, weights):
     return pm.Potential("y", weights * pm.logp(distribution, y))
 
@@ -97,6 +104,7 @@ FAMILIES = {
     "Censored": lambda e: seen(pm.Censored, COUNTS, pm.Poisson.dist(exp(e)), None, 4),
     "Truncated": lambda e: seen(pm.Truncated, COUNTS + 1, pm.Poisson.dist(exp(e)), lower=1),
     "CustomDist": lambda e: seen(pm.CustomDist, COUNTS, e, logp=robust),
+    "N-mixture": lambda e: pm.Potential("y", abundance(e)),
     "occupancy": lambda e: seen(pm.Bernoulli, [0, 0, 0, 1], present() * sigmoid(e)),
 }
 HEIGHT, STEP = 32, 1e-5

@@ -1,18 +1,21 @@
 """A model runs its own value function, whatever the cache holds."""
 
-import ctypes
 import json
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytensor.tensor as pt
 import pytest
 
+from pymc_polyagamma.core.formulas.functions import expm1
+from pymc_polyagamma.graph import scalar_formulas
+from pymc_polyagamma.graph.compilation import CompiledGraph
 from pymc_polyagamma.graph.cross_check import computes_the_same
-from pymc_polyagamma.graph.dependence import Dependence
-from pymc_polyagamma.graph.function import FrozenGraph, GraphValues
+from tests.core.records import called_back
+from tests.graph.graphs import assert_right, call, frozen, function_of
 
 # Forking spares each process the imports, and leaves it numba's counter as a new one would have it.
 SENSITIVITY = """
@@ -65,16 +68,7 @@ def test_models_that_were_cached_by_different_processes_keep_their_own_code(tmp_
 
 def multiple(factor):
     x = pt.dscalar("x")
-    dependence = Dependence([x])
-    dependence.point[x] = np.array(0.0)
-    return GraphValues(FrozenGraph([factor * x], [x], dependence), [1])
-
-
-def call(function, x):
-    inputs, values = np.array([x]), np.empty(2)
-    signature = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
-    assert signature(function.address())(inputs.ctypes.data, values.ctypes.data) == 0
-    return values[1]
+    return CompiledGraph(*frozen([factor * x], {x: 0.0}))
 
 
 def test_wrong_code_in_the_cache_is_replaced(monkeypatch, tmp_path):
@@ -83,9 +77,9 @@ def test_wrong_code_in_the_cache_is_replaced(monkeypatch, tmp_path):
 
     monkeypatch.setattr(cache, "NUMBA_CACHE_PATH", tmp_path)
     monkeypatch.setattr(basic, "cache_key_for_constant", lambda data: "the same for all")
-    assert call(multiple(2.5), 1.0) == 2.5
+    assert call(multiple(2.5).bind(), 1.0) == 2.5
     files = set(tmp_path.iterdir())
-    assert call(multiple(3.5), 1.0) == 3.5
+    assert call(multiple(3.5).bind(), 1.0) == 3.5
     assert set(tmp_path.iterdir()) == files
     # Numba's own files, which may hold clashing symbols, are not even looked for.
     assert {path.suffix for path in files} == {".sealed"}
@@ -93,24 +87,33 @@ def test_wrong_code_in_the_cache_is_replaced(monkeypatch, tmp_path):
 
 def test_code_that_stays_wrong_is_refused(monkeypatch):
     wrong = multiple(2.5)._compile_and_check()
-    monkeypatch.setattr(GraphValues, "_compile", lambda self: wrong)
+    monkeypatch.setattr(CompiledGraph, "_compile", lambda self: wrong)
     function = multiple(2.501)
     for _ in range(2):
         with pytest.raises(RuntimeError, match="disagrees with their plain evaluation"):
-            function.address()
+            function.bind()
+
+
+def test_an_operation_without_a_formula_is_compiled_with_its_gradient():
+    x = pt.tensor("x", shape=(3,))
+    values = function_of([pt.arctan(x[:2] * x[2]), x.sum()], {x: np.ones(3)})
+    assert not values.is_interpreted
+    assert_right(values, np.ones(3))
+
+
+def test_an_interpreted_function_that_is_wrong_is_refused(monkeypatch):
+    monkeypatch.setitem(scalar_formulas._FORMULAS, "Exp", expm1)
+    x = pt.dscalar("x")
+    with pytest.raises(RuntimeError, match="disagrees with their plain evaluation"):
+        function_of([pt.exp(x)], {x: 0.0}).bind()
 
 
 def agree(compiled, plain, start=(1.0, 2.0)):
-    pointer = ctypes.POINTER(ctypes.c_double)
-
-    @ctypes.CFUNCTYPE(ctypes.c_int64, pointer, pointer)
-    def function(inputs, out):
-        values = compiled(np.array(inputs[:2]))
-        np.ctypeslib.as_array(out, values.shape)[:] = values
-        return int(not np.isfinite(values).all())
-
-    address = ctypes.cast(function, ctypes.c_void_p).value
-    return computes_the_same(address, plain, np.array(start), np.array([True, False]))
+    graph = SimpleNamespace(
+        start=np.array(start), is_continuous=np.array([True, False]), outputs=[]
+    )
+    graph.flat = lambda point, size: plain(point)
+    return computes_the_same(called_back(compiled, 2, len(compiled(graph.start))), graph)
 
 
 @pytest.mark.parametrize(

@@ -133,7 +133,9 @@ def log_add_exp(x: Expression, y: Expression) -> Expression:
     if y.number is not None:
         return y + softplus(x - y)
     gap = x - y
-    return select(gap < 0, y, x) + softplus(-abs(gap))
+    larger = select(gap < 0, y, x)
+    # Between two impossible terms the gap is NaN.
+    return select(equal(x, -math.inf), y, larger + softplus(-abs(gap)))
 
 
 def quotient(x: Expression, y: Expression) -> Expression:
