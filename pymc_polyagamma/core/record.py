@@ -26,7 +26,6 @@ NO_COEFFICIENT = -1
 NO_OWNER = -1
 # An effect with more entries than this, such as a row of a Cholesky factor, is kept dense.
 LONG_EFFECT = 24
-_FEW_SCALES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,10 +143,7 @@ class ValueFunction(Protocol):
         """Return it in the form that compiled code calls."""
 
     def bind_gradient(self) -> Function:
-        """Return the function from θ and weights w, end to end, to the gradient of w·values.
-
-        The gradient is the end of its outputs.
-        """
+        """Return the function from θ and weights w, end to end, to the gradient of w·values."""
 
     def __call__(self, inputs: Vector) -> Vector:
         """Evaluate once with NumPy, without compiling."""
@@ -206,12 +202,6 @@ class System:
     parameters: Indices = field(default_factory=_nowhere)
     dense_parameters: int = 0
     indicators: Indices = field(default_factory=_nowhere)
-
-    @property
-    def needs_gradient(self) -> bool:
-        """Whether θ moves by gradients: it has parameters, or many scales and no sweep."""
-        is_augmented = all(rows.family.is_augmented for rows in self.likelihoods)
-        return len(self.parameters) > 0 or (len(self.scales) > _FEW_SCALES and not is_augmented)
 
     @property
     def theta(self) -> Indices:

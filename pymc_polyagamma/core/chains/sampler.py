@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_polyagamma.core.arrays import Indices, Vector, Words
+from pymc_polyagamma.core.arrays import Vector, Words
 from pymc_polyagamma.core.chains.chain import Chain, Snapshot
-from pymc_polyagamma.core.chains.schedule import BoostOption, LocalPlan, Schedule
+from pymc_polyagamma.core.chains.schedule import Assignment, BoostOption, LocalPlan, Schedule
 from pymc_polyagamma.core.chains.start import Start, disperse, find_start
-from pymc_polyagamma.core.chains.tuning import Tuner, matching_sweeps, sweeps_in
+from pymc_polyagamma.core.chains.tuning import SETTLING_SWEEPS, Tuner, matching_sweeps, sweeps_in
 from pymc_polyagamma.core.compiled.jit import no_garbage_collection
+from pymc_polyagamma.core.moves.funnel import Funnel
 from pymc_polyagamma.core.moves.move import STAT_NAMES
 from pymc_polyagamma.core.record import Problem
 from pymc_polyagamma.core.rows.interface import RowLayout
@@ -33,6 +34,13 @@ def lay_out(problem: Problem, rows: Sequence[RowLayout] | None = None) -> list[S
         SystemLayout(system, groups[system.coefficients], rows[k] if rows else None)
         for k, system in enumerate(problem.systems)
     ]
+
+
+def _every_move(layout: SystemLayout) -> Assignment:
+    """Return an assignment under which every kind of move that might be needed is compiled."""
+    scales, parameters = layout.system.scales, layout.system.parameters
+    funnels = [Funnel(int(parameters[0]), parameters[1:], 1.0)] if len(parameters) > 5 else []
+    return Assignment([scales] * len(layout.reference_blocks), funnels)
 
 
 class Sampler:
@@ -61,15 +69,20 @@ class Sampler:
         blocks = [b for each in self.layouts for _, own in each.phases for b in own]
         blocks += [block for each in self.layouts for block in each.reference_blocks]
         self.uses_blas = any(block.uses_blas for block in blocks)
-        self.uses_blas |= any(system.needs_gradient for system in problem.systems)
+        self.uses_blas |= any(len(system.parameters) for system in problem.systems)
 
         # Building a chain compiles it, so that forked workers inherit the code.
-        scales = [[each.system.scales] * len(each.reference_blocks) for each in self.layouts]
-        trial = self._build(np.zeros(problem.size), new_stream(np.random.default_rng(0)), 1, scales)
+        state = np.zeros(problem.size)
+        trial = self._build(
+            state, new_stream(np.random.default_rng(0)), 1, list(map(_every_move, self.layouts))
+        )
         sweep_cost = sum(move.cost(move.repeats) for move in trial.transition.moves)
         sweeps = matching_sweeps(sweep_cost, overhead) if boost else 1
         self.cost = sweeps * sweep_cost
-        self.tuning_draws = math.ceil(sweeps_in(self._least_windows() + 1) / sweeps) + 4
+        settling = SETTLING_SWEEPS * any(move.needs_settling for move in trial.transition.moves)
+        self.tuning_draws = (
+            math.ceil((sweeps_in(self._least_windows() + 1) + settling) / sweeps) + 6
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = (self.problem, self.boost, self.overhead, self._given_layouts)
@@ -96,7 +109,9 @@ class Sampler:
         threads: int = 1,
     ) -> Chain:
         """Start a chain at a copy of `state`, with the elements in the mask `jitter` dispersed."""
-        chain = self._build(state, new_stream(rng), threads, [each.scales for each in self._starts])
+        chain = self._build(
+            state, new_stream(rng), threads, [each.assignment for each in self._starts]
+        )
         for workspace, start in zip(chain.workspaces, self._starts, strict=True):
             workspace.load_reference(start.reference)
         updated = self.problem.updated_positions()
@@ -119,14 +134,14 @@ class Sampler:
 
     def restore(self, snapshot: Snapshot, threads: int = 1) -> Chain:
         """Make a chain that goes on exactly as the one in the snapshot would have."""
-        scales = [each.scales for each in self._starts]
-        chain = self._build(snapshot.state, snapshot.stream.copy(), threads, scales)
+        assignments = [each.assignment for each in self._starts]
+        chain = self._build(snapshot.state, snapshot.stream.copy(), threads, assignments)
         chain.tuner = self._tuner(chain) if snapshot.window else None
         chain.load(snapshot)
         return chain
 
     def _build(
-        self, state: Vector, stream: Words, threads: int, scales: Sequence[Sequence[Indices]]
+        self, state: Vector, stream: Words, threads: int, assignments: Sequence[Assignment]
     ) -> Chain:
         state = np.array(state, dtype=float)
         if state.shape != (self.problem.size,):
@@ -134,7 +149,9 @@ class Sampler:
         workspaces = [Workspace(layout, state, threads) for layout in self.layouts]
         moves = [
             move
-            for workspace, local, own in zip(workspaces, self._local_plans, scales, strict=True)
+            for workspace, local, own in zip(
+                workspaces, self._local_plans, assignments, strict=True
+            )
             for move in Schedule(workspace, local, self.boost, own).moves()
         ]
         return Chain(self.problem, workspaces, moves, stream)

@@ -5,11 +5,12 @@ integrated out, after which nothing uses that ω again.
 """
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices
+from pymc_polyagamma.core.moves.funnel import Funnel, FunnelMove, find_funnels
 from pymc_polyagamma.core.moves.gibbs import Augment, Redraw
 from pymc_polyagamma.core.moves.hamiltonian import BlockCoordinates, Boost
 from pymc_polyagamma.core.moves.joint import JointCoordinates
@@ -23,6 +24,7 @@ from pymc_polyagamma.core.moves.shrinkage import ShrinkageMove, StretchMove
 from pymc_polyagamma.core.moves.slopes import Columns, Neighbours
 from pymc_polyagamma.core.record import NO_COEFFICIENT
 from pymc_polyagamma.core.solvers.solver import Block
+from pymc_polyagamma.core.state import Variable
 from pymc_polyagamma.core.systems.density import Conditional, Quadratic
 from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.core.systems.values import LiveValues
@@ -34,7 +36,6 @@ Shrinkage = tuple[Pairs, Neighbours | Columns]
 _CALL_COST = 150.0
 _MOST_LOCAL_REPEATS = 6
 _PROPOSAL_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12)
-_MOST_PULLS = 2e7  # Numbers in the matrix that ties the parameters to a block.
 
 
 def _draw_cost(block: Block) -> float:
@@ -66,13 +67,27 @@ def _lay_out_shrinkage(layout: SystemLayout, local: LocalLayout) -> Shrinkage | 
     return pairs, Columns(np.searchsorted(used, pairs.effect), columns, layout.omega_slots())
 
 
+class Assignment(NamedTuple):
+    """What is found by probing at the start: the θ that walks with each block, and the funnels."""
+
+    scales: Sequence[Indices]
+    funnels: Sequence[Funnel]
+
+
+def assign(workspace: Workspace, variables: Sequence[Variable]) -> Assignment:
+    parameters, scales = workspace.layout.system.parameters, _share_scales(workspace)
+    if not isinstance(workspace.values, LiveValues):
+        return Assignment(scales, ())
+    return Assignment(scales, find_funnels(workspace.values, variables, parameters))
+
+
 class Schedule:
-    """Builds the moves of one workspace. `scales` has the positions that go with each block."""
+    """Builds the moves of one workspace."""
 
     def __init__(
-        self, workspace: Workspace, local: LocalPlan, boost: BoostOption, scales: Sequence[Indices]
+        self, workspace: Workspace, local: LocalPlan, boost: BoostOption, start: Assignment
     ) -> None:
-        self.workspace, self.local, self.boost, self.scales = workspace, local, boost, scales
+        self.workspace, self.local, self.boost, self.start = workspace, local, boost, start
         self.layout = layout = workspace.layout
         self.given_omega = Quadratic(layout.rows.pattern, layout.effects)
         self.quadratic_cost = 1.5 * len(layout.rows.curvature_pattern.first)
@@ -104,7 +119,7 @@ class Schedule:
         return moves
 
     def _proposals(self, block: int) -> list[Proposal]:
-        kinds = ((Proposal, self.scales[block]), (Flips, self.local.flipped))
+        kinds = ((Proposal, self.start.scales[block]), (Flips, self.local.flipped))
         return [
             kind(self.workspace.state, positions) for kind, positions in kinds if len(positions)
         ]
@@ -140,8 +155,8 @@ class Schedule:
                 moves += [
                     self._marginal_move(conditional, block, x) for x in self._proposals(number)
                 ]
-            if layout.system.needs_gradient:
-                moves.append(self._joint_boost(block, self.scales[number]))
+            if len(layout.system.parameters):
+                moves += self._joint_moves(block, self.start.funnels if number == 0 else ())
             elif self.boost and len(block.members):
                 moves.append(self._boost(conditional, block))
         return moves
@@ -151,7 +166,7 @@ class Schedule:
         each = start + self.values_cost + block.factor_cost + block.solve_cost
         unit = len(proposal.positions) if isinstance(proposal, Flips) else 1
         # Beside parameters, further proposals would only repeat what is known given those.
-        most = 1 + len(proposal.positions) if self.layout.system.needs_gradient else np.inf
+        most = 1 + len(proposal.positions) if len(self.layout.system.parameters) else np.inf
         options = tuple(unit * count for count in _PROPOSAL_COUNTS if count <= most)
         return ScaleMove(conditional, self._live(), proposal, True, (start, each), options)
 
@@ -165,15 +180,14 @@ class Schedule:
         may_lengthen = len(layout.reference_blocks) == 1 and not has_theta
         return Boost(coordinates, moved, costs, is_optional, may_lengthen)
 
-    def _joint_boost(self, block: Block, scales: Indices) -> Move:
-        system, members = self.layout.system, len(block.members)
-        dense = len(scales) + int(min(system.dense_parameters, _MOST_PULLS / (1 + members)))
-        joint = JointCoordinates(self.workspace, block, np.append(scales, system.parameters), dense)
-        metric = 2 * _draw_cost(block) + dense * (20 + 0.3 * (dense + members))
+    def _joint_moves(self, block: Block, funnels: Sequence[Funnel]) -> list[Move]:
+        joint = JointCoordinates(self.workspace, block)
+        dense = len(joint.root)
+        metric = 2 * _draw_cost(block) + dense * (20 + 0.3 * dense) + 0.3 * joint.pulls.size
         start = self._whitening_cost(block) + block.factor_cost + self.values_cost
-        return JointBoost(
-            joint, len(scales), (start, self.exact_cost + 3 * self.values_cost + metric)
-        )
+        each = self.exact_cost + self.values_cost + metric / 2
+        stretches = [FunnelMove(joint, funnel, (start, each)) for funnel in funnels]
+        return [*stretches, JointBoost(joint, (start, each + 2 * self.values_cost + metric / 2))]
 
     def _stretches(self) -> list[Move]:
         scales, each = self.layout.system.scales, self.exact_cost + self.values_cost
@@ -194,7 +208,7 @@ class Schedule:
         return self.workspace.values
 
 
-def share_scales(workspace: Workspace) -> list[Indices]:
+def _share_scales(workspace: Workspace) -> list[Indices]:
     """Give each scale to the blocks that it shapes, found by nudging it. Any choice is valid."""
     layout, values, state = workspace.layout, workspace.values, workspace.state
     scales, effects, blocks = layout.system.scales, layout.system.effects, layout.reference_blocks

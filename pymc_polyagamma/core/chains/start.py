@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_polyagamma.core.arrays import Indices, Vector
+from pymc_polyagamma.core.arrays import Vector
 from pymc_polyagamma.core.chains.mode import climb
-from pymc_polyagamma.core.chains.schedule import share_scales
+from pymc_polyagamma.core.chains.schedule import Assignment, assign
 from pymc_polyagamma.core.record import Problem
 from pymc_polyagamma.core.solvers.cholesky import CholeskyBlock
 from pymc_polyagamma.core.systems.workspace import Reference, Workspace
@@ -23,11 +23,11 @@ _JITTER_TRIES = 10
 
 
 class Start(NamedTuple):
-    """One system's mode given the initial θ, the reference there, and each block's scales."""
+    """One system's mode given the initial θ, the reference there, and what moves where."""
 
     mode: Vector
     reference: Reference
-    scales: list[Indices]
+    assignment: Assignment
 
 
 def find_start(workspace: Workspace, problem: Problem) -> Start:
@@ -45,7 +45,7 @@ def find_start(workspace: Workspace, problem: Problem) -> Start:
     _check_conditioning(workspace, problem)
     climb(workspace, _NEWTON_TOLERANCE, _MOST_NEWTON_STEPS)
     mode = workspace.density.coefficients.copy()
-    return Start(mode, workspace.save_reference(), share_scales(workspace))
+    return Start(mode, workspace.save_reference(), assign(workspace, problem.variables))
 
 
 def _check_conditioning(workspace: Workspace, problem: Problem) -> None:

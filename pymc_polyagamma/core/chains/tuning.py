@@ -20,7 +20,9 @@ from pymc_polyagamma.core.systems.workspace import Workspace
 _FIRST_WINDOW = 16
 _MOST_WINDOWS = 6
 _MOST_SWEEPS = 16
-_GAINS = (0.8, 0.4, 0.2, 0.12, 0.08, 0.06)  # Of each window's step-size adaptation.
+_GAINS = (0.8, 0.4, 0.2, 0.12, 0.08, 0.06, 0.12)  # Of each window's step-size adaptation.
+# The number of a last window, in which only step sizes adapt, and its length.
+_SETTLING, SETTLING_SWEEPS = _MOST_WINDOWS, 64
 _LEAST_OVERHEAD = 3000.0  # Storing and summarising a draw is never free.
 # Rather than store draws that are worth less than this, thin them.
 _LEAST_EFFICIENCY = 0.2
@@ -58,7 +60,7 @@ class Tuner:
         self.may_thin = may_thin
         systems = [each.layout.system for each in workspaces]
         self.theta = np.unique(np.concatenate([np.append(x.scales, x.parameters) for x in systems]))
-        self._has_parameters = any(system.needs_gradient for system in systems)
+        self._has_parameters = any(len(system.parameters) for system in systems)
         if may_thin:
             cost = sum(move.cost(move.repeats) for move in transition.moves)
             transition.sweeps = matching_sweeps(cost, overhead)
@@ -67,7 +69,8 @@ class Tuner:
     def _open_window(self, number: int) -> None:
         transition = self.transition
         self.number = number
-        self.draws_left = math.ceil((_FIRST_WINDOW << number) / transition.sweeps)
+        sweeps = SETTLING_SWEEPS if number == _SETTLING else _FIRST_WINDOW << number
+        self.draws_left = math.ceil(sweeps / transition.sweeps)
         length = self.draws_left * transition.sweeps
         samples = min(MOST_AVERAGED, 8 << number)
         if self._has_parameters:
@@ -89,12 +92,15 @@ class Tuner:
         self.draws_left -= draws
         if self.draws_left > 0:
             return
+        if self.number == _SETTLING:
+            self.stop()
+            return
         transition, observer = self.transition, self.transition.observer
         is_last = self.number + 1 == _MOST_WINDOWS
         correlations = observer.correlations(self.updated) if self.number else None
         for workspace in self.workspaces:
             workspace.fit_reference(observer.samples[:: -(-len(observer.samples) // MOST_AVERAGED)])
-        window = Window(self.number, is_last, self.theta, observer.trace, observer.samples)
+        window = Window(self.number, self.theta, observer.trace, observer.samples)
         wants_more = self.number + 1 < self.least_windows
         for k, move in enumerate(transition.moves):
             own = np.searchsorted(self.updated, move.moved)
@@ -102,17 +108,21 @@ class Tuner:
                 0.0 if correlations is None or is_last else correlations[k, own].max(initial=0)
             )
             wants_more |= move.learn(window, float(slowest))
-        if is_last or not wants_more:
-            self.stop(correlations)
-        else:
+        if wants_more and not is_last:
             self._open_window(self.number + 1)
+        elif correlations is not None and any(move.needs_settling for move in transition.moves):
+            self._choose(correlations)
+            self._open_window(_SETTLING)
+        else:
+            self.stop(correlations)
 
     def stop(self, correlations: np.ndarray | None = None) -> None:
         """End all adaptation. A window that is cut short still counts if it is long enough."""
         transition = self.transition
         if not transition.is_tuning:
             return
-        if correlations is None and transition.observer.count >= sweeps_in(2):
+        is_telling = self.number != _SETTLING and transition.observer.count >= sweeps_in(2)
+        if correlations is None and is_telling:
             correlations = transition.observer.correlations(self.updated)
         if correlations is not None:
             self._choose(correlations)
@@ -164,11 +174,13 @@ class Tuner:
         shares = np.array([1 / period if move.uses_omega else 1.0 for move in moves])
         cost = float(shares @ [move.cost(n) for move, n in zip(moves, repeats, strict=True)])
         slowest = -float((shares * repeats @ logs).max())
+        # A free trajectory's slow spells come and go, and one window misjudges them.
+        least = _LEAST_EFFICIENCY / (4 if any(move.needs_settling for move in moves) else 1)
         best = (0.0, 1)
         for sweeps in range(1, _MOST_SWEEPS + 1 if self.may_thin else 2):
             efficiency = math.tanh(sweeps * slowest / 2)  # (1 − ρ)/(1 + ρ) of an AR(1) chain.
             rate = efficiency / (self.overhead + sweeps * cost)
-            if rate < best[0] and math.tanh((sweeps - 1) * slowest / 2) >= _LEAST_EFFICIENCY:
+            if rate < best[0] and math.tanh((sweeps - 1) * slowest / 2) >= least:
                 break
             best = (max(rate, best[0]), sweeps)
         return best

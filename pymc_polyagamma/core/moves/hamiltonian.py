@@ -50,10 +50,6 @@ class Coordinates(Struct):
     def go_back(self) -> None:
         """Put the state back as `begin` found it."""
 
-    @method
-    def draw_momentum(self, noise: Noise, momentum: Vector) -> None:
-        noise.fill_normal(momentum)
-
 
 class BlockCoordinates(Coordinates):
     """One block of coefficients, given everything else."""
@@ -90,6 +86,7 @@ class Boost(Move):
     coordinates: Coordinates
     step: float
     length: float
+    target_chance: float
     momentum: Vector
     force: Vector
     target: Vector
@@ -113,6 +110,7 @@ class Boost(Move):
         self.step, self.length = 0.9 * QUARTER_TURN, QUARTER_TURN
         self.momentum, self.force, self.target = (aligned_zeros(len(moved)) for _ in range(3))
         self.start_cost, self.step_cost = costs
+        self.target_chance = _TARGET_ACCEPTANCE
 
     def cost(self, repeats: int) -> float:
         return repeats and self.start_cost + (1 + repeats * self.steps()) * self.step_cost
@@ -144,7 +142,7 @@ class Boost(Move):
     @method
     def adapt(self, chance: float, noise: Noise) -> None:
         noise.tally(BOOST_STAT, chance)
-        step = self.step * math.exp(self.gain * (chance - _TARGET_ACCEPTANCE))
+        step = self.step * math.exp(self.gain * (chance - self.target_chance))
         self.step = step if step < QUARTER_TURN else QUARTER_TURN
 
     @method
@@ -154,7 +152,7 @@ class Boost(Move):
         size, steps = len(momentum), self.steps()
         angle = self.length / steps if self.length < steps * self.step else self.step
         angle *= 0.75 + 0.5 * noise.uniform()  # No direction can then resonate.
-        coordinates.draw_momentum(noise, momentum)
+        noise.fill_normal(momentum)
         level = coordinates.evaluate(VALUE | GRADIENT, force)
         coordinates.density.pin()
         log_ratio = dot(momentum, momentum, size) / 2 - level

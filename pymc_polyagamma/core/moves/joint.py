@@ -1,31 +1,39 @@
 """Coordinates for a boost on the parameters θ and a block of coefficients β together.
 
-With δ = θ − centre, the position is u = root⁻¹δ and z = Lᵀ(β − mean) − L⁻¹·pullsᵀδ. L and the mean
-are the reference's, with θ at the centre and all else as it now is; row j of `pulls` says how θ_j
-pulls on β. The map is linear and depends on nothing that the move changes, so any choice is exact.
+The position is u = root⁻¹(θ − centre) and z = Lᵀ(β − mean) − L⁻¹·pullsᵀδ. L and the mean are the
+reference's, with θ at the centre and all else as it now is. δ is how far θ is from the centre, and
+then the same for the values that add to a predictor, in which the coefficients' mean is linear. A
+row of `pulls` is how one of these pulls on β, for each unit of a coefficient's `reach`: the size
+of the values that multiply it on its way to the rows.
+
+z is linear in β with a slope that the move does not change, so the Jacobian is a constant, and any
+choice of these numbers is exact.
 """
 
 import math
 
 import numpy as np
 
-from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, aligned_zeros, slots
+from pymc_polyagamma.core.arrays import Matrix, Slots, Vector, aligned_zeros, slots
 from pymc_polyagamma.core.compiled.loops import add_multiple, clear, copy, dot
 from pymc_polyagamma.core.compiled.struct import Struct, method
 from pymc_polyagamma.core.families.base import GIVENS_GRADIENT
 from pymc_polyagamma.core.formulas.callables import Function
 from pymc_polyagamma.core.moves.hamiltonian import Coordinates
-from pymc_polyagamma.core.moves.move import Noise
-from pymc_polyagamma.core.record import Values
+from pymc_polyagamma.core.record import NO_COEFFICIENT, Values
 from pymc_polyagamma.core.solvers.solver import Block
 from pymc_polyagamma.core.systems.density import Conditional, Density
 from pymc_polyagamma.core.systems.effects import EffectMap
+from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.core.systems.values import LiveValues
 from pymc_polyagamma.core.systems.workspace import Workspace
 
+_MOST_ADDENDS = 400
+_MOST_PULLS = 2e7
+
 
 class ThetaGradient(Struct):
-    """The gradient over the values' inputs, by the chain rule through the effects and the prior."""
+    """The gradient over θ. `weights` are the gradient over the values, from which it follows."""
 
     density: Density
     effect_map: EffectMap
@@ -37,13 +45,12 @@ class ThetaGradient(Struct):
     def __init__(self, density: Density, effect_map: EffectMap, values: Values) -> None:
         self.density, self.effect_map, self.log_terms = density, effect_map, values.log_terms
         self.function, size = values.function.bind_gradient(), len(values.inputs)
-        self.weights, self.result = self.function.inputs[size:], self.function.outputs[-size:]
+        self.weights, self.result = self.function.inputs[size:], self.function.outputs
 
     @method
-    def update(self, theta: Vector) -> bool:
+    def set_weights(self) -> None:
         """Follow the density's last exact gradient."""
         density, entries, weights = self.density, self.effect_map, self.weights
-        copy(theta, self.function.inputs[: len(theta)])
         for k in range(len(weights)):
             weights[k] = 0.0 if k < len(weights) - self.log_terms else 1.0
         coefficients, slopes = density.coefficients, density.effect_gradient
@@ -53,23 +60,19 @@ class ThetaGradient(Struct):
             e = varying[k]
             factor = coefficients[coefficient[e]] if e < len(coefficient) else 1.0
             weights[value[e]] += scale[e] * factor * slopes[effect[e]]
-        terms, weight_value, values = (
-            density.prior.terms,
-            density.prior.weight_value,
-            density.values.numbers,
-        )
+        terms, weight_value = density.prior.terms, density.prior.weight_value
         for row in range(len(terms)):
             if weight_value[row] and terms[row]:
-                weights[weight_value[row]] += terms[row] / values[weight_value[row]]
+                weights[weight_value[row]] += terms[row] / density.values.numbers[weight_value[row]]
+
+    @method
+    def pull_back(self, theta: Vector) -> bool:
+        copy(theta, self.function.inputs[: len(theta)])
         return self.function.run()
 
 
 class JointCoordinates(Coordinates):
-    """The first of θ have the dense `root` and `pulls`. Any others have only a `spread` each.
-
-    Among the first, those whose `freedom` is 0 and not 1 stay where they are. They have no
-    momentum or force, and `root` does not tie them to the rest.
-    """
+    """The first of θ have the dense `root`. Any others have only a `spread` each."""
 
     values: LiveValues
     theta_gradient: ThetaGradient
@@ -81,54 +84,73 @@ class JointCoordinates(Coordinates):
     root: Matrix
     inverse_root: Matrix
     spread: Vector
-    freedom: Vector
+    addends: Slots
+    seen_coefficient: Slots
+    seen_value: Slots
+    reach: Vector
     pulls: Matrix
     delta: Vector
     work: Vector
     saved: Vector
 
-    def __init__(self, workspace: Workspace, block: Block, positions: Indices, dense: int) -> None:
+    def __init__(self, workspace: Workspace, block: Block) -> None:
         layout, system, live = workspace.layout, workspace.layout.system, workspace.density
         assert system.values is not None
         assert isinstance(workspace.values, LiveValues)
-        self.density, self.values, self.frozen_state = (
-            live,
-            workspace.values,
-            workspace.state.copy(),
-        )
+        self.density, self.values = live, workspace.values
+        self.frozen_state, self.saved = workspace.state.copy(), workspace.state.copy()
         self.theta_gradient = ThetaGradient(live, layout.effect_map, system.values)
-        values = LiveValues(system.values, self.frozen_state)
-        parts = (values, live.effect_map, live.prior, live.rows, layout.effects)
+        central = LiveValues(system.values, self.frozen_state)
+        parts = (central, live.effect_map, live.prior, live.rows, layout.effects)
         density = Density(self.frozen_state, system.coefficients, *parts)
         self.frozen = Conditional(density, workspace.reference, block, 1)
+
+        positions, dense, members = system.parameters, system.dense_parameters, len(block.members)
         order = np.argsort(system.values.inputs)
         places = order[np.searchsorted(system.values.inputs, positions, sorter=order)]
         self.positions, self.input_places = slots(positions), slots(places)
-        size, members = len(positions), len(block.members)
-        self.position, self.work = aligned_zeros(members + size), aligned_zeros(members)
-        self.centre, self.delta = workspace.state[positions], np.zeros(size)
+        self.position, self.work = aligned_zeros(members + len(places)), aligned_zeros(members)
+        self.centre, self.delta = workspace.state[positions], np.zeros(len(places))
         self.root, self.inverse_root = np.eye(dense), np.eye(dense)
-        self.spread, self.pulls = np.ones(size - dense), np.zeros((dense, members))
-        self.freedom = np.ones(dense)
-        self.saved = np.zeros(len(workspace.state))
+        self.spread = np.ones(len(places) - dense)
+        self._lay_out_pulls(layout, block)
+
+    def _lay_out_pulls(self, layout: SystemLayout, block: Block) -> None:
+        system, members, dense = layout.system, len(block.members), len(self.root)
+        most = int(min(_MOST_ADDENDS, _MOST_PULLS / members)) if members else 0
+        entries = system.effects
+        is_added = (entries.coefficient == NO_COEFFICIENT) & layout.seen_effects()[entries.effect]
+        addends = np.setdiff1d(entries.value[is_added], [0])
+        self.addends = slots(addends if len(addends) <= most else [])
+        place = np.full(system.size + 1, -1)  # The last is for NO_COEFFICIENT.
+        place[block.members] = np.arange(members)
+        is_seen = (place[entries.coefficient] >= 0) & layout.seen_effects()[entries.effect]
+        pairs = np.column_stack([place[entries.coefficient], entries.value])[is_seen]
+        unseen = np.setdiff1d(np.arange(members), pairs[:, 0])
+        pairs = np.unique(np.vstack([pairs, np.column_stack([unseen, 0 * unseen])]), axis=0)
+        self.seen_coefficient, self.seen_value = slots(pairs[:, 0]), slots(pairs[:, 1])
+        self.reach = np.zeros(members)
+        self.pulls = np.zeros((min(dense, most) + len(self.addends), members))
 
     @method
     def begin(self) -> bool:
         state, positions, delta, frozen = self.values.state, self.positions, self.delta, self.frozen
         copy(state, self.saved)
         copy(state, self.frozen_state)
-        for j in range(len(self.freedom)):
-            self.centre[j] = self.centre[j] if self.freedom[j] else state[positions[j]]
         for j in range(len(positions)):
             delta[j] = state[positions[j]] - self.centre[j]
             self.frozen_state[positions[j]] = self.centre[j]
+        self.density.follow_state()
         if not frozen.density.values.refresh():
             return False
         frozen.density.update_effects()
         if math.isnan(frozen.whiten_position()):
             return False
-        self.density.follow_state()
         self.values.save()
+        reach, central = self.reach, frozen.density.values.numbers
+        clear(reach)
+        for e in range(len(self.seen_value)):
+            reach[self.seen_coefficient[e]] += abs(central[self.seen_value[e]])
         members, dense, position = len(self.work), len(self.root), self.position
         self._shift()
         for k in range(members):
@@ -143,13 +165,24 @@ class JointCoordinates(Coordinates):
     def _shift(self) -> None:
         """Set `work` to L⁻¹·pullsᵀδ."""
         clear(self.work)
+        values, central = self.values, self.frozen.density.values
+        first = len(self.pulls) - len(self.addends)
         for j in range(len(self.pulls)):
-            add_multiple(self.delta[j], self.pulls[j], self.work, len(self.work))
+            if j < first:
+                distance = values.state[self.positions[j]] - self.centre[j]
+            else:
+                distance = (
+                    values.numbers[self.addends[j - first]]
+                    - central.numbers[self.addends[j - first]]
+                )
+            add_multiple(distance, self.pulls[j], self.work, len(self.work))
+        for k in range(len(self.work)):
+            self.work[k] *= self.reach[k]
         self.frozen.solvers[0].whiten(self.work)
 
     @method
     def move_to(self, target: Vector) -> None:
-        state, positions, delta, frozen = self.values.state, self.positions, self.delta, self.frozen
+        state, positions, delta = self.values.state, self.positions, self.delta
         members, dense = len(self.work), len(self.root)
         copy(target, self.position)
         for j in range(dense):
@@ -158,19 +191,23 @@ class JointCoordinates(Coordinates):
             delta[j] = self.spread[j - dense] * target[members + j]
         for j in range(len(positions)):
             state[positions[j]] = self.centre[j] + delta[j]
+        if self.values.refresh():
+            self.place_block(target)
+
+    @method
+    def place_block(self, target: Vector) -> None:
+        """Put the block at z, which `target` begins with, given θ and its values."""
         self._shift()
-        add_multiple(1.0, target, self.work, members)
-        frozen.move_to(self.work)
-        copy(frozen.density.coefficients, self.density.coefficients)
+        add_multiple(1.0, target, self.work, len(self.work))
+        self.frozen.move_to(self.work)
+        copy(self.frozen.density.coefficients, self.density.coefficients)
 
     @method
     def evaluate(self, wanted: int, force: Vector) -> float:
-        values, density, work = self.values, self.density, self.work
+        values, density, work, theta = self.values, self.density, self.work, self.theta_gradient
         if not values.refresh():
             return math.nan
         level = density.exact(wanted | GIVENS_GRADIENT) + values.log_density()
-        if not self.theta_gradient.update(values.inputs):
-            return math.nan
         members, dense, solver = len(work), len(self.root), self.frozen.solvers[0]
         for k in range(members):
             work[k] = density.gradient[self.frozen.members[k]]
@@ -178,19 +215,21 @@ class JointCoordinates(Coordinates):
         clear(force)
         copy(work, force[:members])
         solver.colour(work)
-        slopes, places = self.theta_gradient.result, self.input_places
+        for k in range(members):
+            work[k] *= self.reach[k]
+        theta.set_weights()
+        first = len(self.pulls) - len(self.addends)
+        for j in range(len(self.addends)):
+            theta.weights[self.addends[j]] += dot(self.pulls[first + j], work, members)
+        if not theta.pull_back(values.inputs):
+            return math.nan
+        slopes, places = theta.result, self.input_places
         for j in range(dense):
-            slope = slopes[places[j]] + dot(self.pulls[j], work, members)
-            add_multiple(self.freedom[j] * slope, self.root[j], force[members:], dense)
+            slope = slopes[places[j]] + (dot(self.pulls[j], work, members) if j < first else 0.0)
+            add_multiple(slope, self.root[j], force[members:], dense)
         for j in range(dense, len(places)):
             force[members + j] = self.spread[j - dense] * slopes[places[j]]
         return level
-
-    @method
-    def draw_momentum(self, noise: Noise, momentum: Vector) -> None:
-        noise.fill_normal(momentum)
-        for j in range(len(self.freedom)):
-            momentum[len(self.work) + j] *= self.freedom[j]
 
     @method
     def go_back(self) -> None:

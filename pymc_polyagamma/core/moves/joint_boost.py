@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from pymc_polyagamma.core.arrays import Matrix, Vector
+from pymc_polyagamma.core.arrays import Matrix
 from pymc_polyagamma.core.compiled.loops import add_multiple, clear, copy, dot
 from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.families.base import GRADIENT, VALUE
@@ -16,109 +16,116 @@ from pymc_polyagamma.core.moves.observer import Window
 
 _FIRST_SPREAD = 1e-4  # Small enough to difference over, however a parameter is scaled.
 _SHORTENINGS = 8
+_NEGLIGIBLE = 1.0  # A pull of fewer standard deviations than this needs no second round.
 _FAR = 1e3  # A difference whose square changes the log density by more is too long.
 _PROBES = 4  # Of a diagonal, along vectors of signs (Hutchinson, 1989).
-_WIDEST_FREE_SCALE = 0.3  # A scale whose logarithm has a wider spread makes a funnel.
+_LARGEST_CORRECTION = 0.6  # Of the pulls, as a share, beyond which refining them may not converge.
 
 
 class JointBoost(FreeBoost):
-    """Curvatures give it its first coordinates, and then the draws and their gradients do.
-
-    The first `scales` of θ are held, for another move to carry the coefficients through their
-    funnels, unless tuning finds them narrow.
-    """
+    """Curvatures give it its first coordinates, and then the draws and their gradients do."""
 
     joint: JointCoordinates
 
     tuned: ClassVar[tuple[str, ...]] = (
         *FreeBoost.tuned,
-        *(
-            f"joint.{name}"
-            for name in ("centre", "root", "inverse_root", "spread", "pulls", "freedom")
-        ),
+        *(f"joint.{name}" for name in ("centre", "root", "inverse_root", "spread", "pulls")),
     )
 
-    def __init__(self, joint: JointCoordinates, scales: int, costs: tuple[float, float]) -> None:
-        self._reach = np.append(joint.frozen.positions, joint.positions).astype(np.int64)
-        super().__init__(joint, joint.values.state, self._reach, costs, True)
-        self.joint, self._scales, self.step = joint, scales, QUARTER_TURN / 3
-        self._release(np.full(scales, np.inf))
-
-    def _release(self, spreads: Vector) -> None:
-        """Free the narrow scales, and hold the others."""
-        joint, is_free = self.joint, spreads < _WIDEST_FREE_SCALE
-        changed = np.flatnonzero(is_free != joint.freedom[: self._scales])
-        if len(changed):
-            precision = joint.inverse_root.T @ joint.inverse_root
-            precision[changed], precision[:, changed] = 0.0, 0.0
-            precision[changed, changed] = np.clip(spreads[changed], _FIRST_SPREAD, 1) ** -2.0
-            joint.freedom[: self._scales] = is_free
-            self._set_root(np.linalg.inv(np.linalg.cholesky(precision)).T)
-        self.moved = np.setdiff1d(self._reach, joint.positions[: self._scales][~is_free])
+    def __init__(self, joint: JointCoordinates, costs: tuple[float, float]) -> None:
+        moved = np.append(joint.frozen.positions, joint.positions).astype(np.int64)
+        super().__init__(joint, joint.values.state, moved, costs, True)
+        self.joint, self.step = joint, QUARTER_TURN / 3
 
     def prepare(self, jitter: np.ndarray, rng: np.random.Generator) -> None:
         joint = self.joint
         self._set_root(_FIRST_SPREAD * np.eye(len(joint.root)))
         joint.spread[:] = _FIRST_SPREAD
         self._fit_curvature()
+        self._fit_pulls()
         self._fit_curvature()
         if jitter[self.moved].all() and joint.begin():
             start = joint.position.copy()
             start[len(joint.work) :] = rng.uniform(-1, 1, len(joint.positions))
-            start[len(joint.work) :][: self._scales] = 0
             joint.move_to(start)
-            if not math.isfinite(
-                joint.density.exact(VALUE) if joint.values.refresh() else math.nan
-            ):
+            if not math.isfinite(joint.evaluate(VALUE | GRADIENT, self.force)):
                 joint.go_back()
 
     def learn(self, window: Window, correlation: float) -> bool:
-        joint, size = self.joint, len(self.joint.positions)
+        joint = self.joint
         trace = window.trace[:, np.searchsorted(window.positions, joint.positions)]
-        if window.number:
-            self._fit_draws(window.states)
-        if window.number in (1, 2):
-            self._release(trace[:, : self._scales].std(axis=0))
         joint.centre[:] = trace[len(trace) // 2 if window.number < 2 else 0 :].mean(axis=0)
         if not joint.begin():
             joint.centre[:] = joint.values.state[joint.positions]
-        self._fit_curvature(keep_root=window.number > 0)
-        is_hard = size - self._scales > 4 or self.free_share == 1
-        wants_more = window.number < 3 + is_hard + (self.mean_steps > 40)
-        return super().learn(window, correlation) or wants_more
+        self._fit_pulls()
+        if window.number:
+            self._fit_draws(window.states)
+        else:
+            self._fit_curvature()
+        wants_more = super().learn(window, correlation)
+        is_hard = len(joint.positions) > 24 or (self.free_share == 1 and self.mean_steps > 10)
+        return wants_more or window.number < 3 + is_hard
 
     def _set_root(self, root: Matrix) -> None:
-        is_free = self.joint.freedom > 0
-        root = np.where(np.outer(is_free, is_free), root, np.eye(len(root)))
         self.joint.root[:], self.joint.inverse_root[:] = root, np.linalg.inv(root)
 
-    def _fit_curvature(self, keep_root: bool = False) -> None:
-        """Measure the curvature at the centre, by differences along the present coordinates."""
+    def _fit_pulls(self) -> None:
+        """Take the addends' pulls from the reference, and θ's from what those leave unexplained."""
+        joint, central = self.joint, self.joint.frozen.density
+        if not len(joint.pulls) or not joint.begin():
+            return
+        first, members = len(joint.pulls) - len(joint.addends), joint.frozen.members
+        unit = np.divide(1, joint.reach, np.zeros(len(members)), where=joint.reach > 0)
+        joint.pulls[:], base = 0, central.gradient[members]
+        for pulls, value in zip(joint.pulls[first:], joint.addends, strict=True):
+            kept = central.values.numbers[value]
+            central.values.numbers[value] += 1
+            central.update_effects()
+            central.approximate(joint.frozen.likelihood)
+            pulls[:], central.values.numbers[value] = (
+                unit * (central.gradient[members] - base),
+                kept,
+            )
+        steps, norm = (
+            np.eye(len(joint.root), len(joint.positions)),
+            np.full((len(joint.root), 1), np.inf),
+        )
+        for _ in range(2):  # The second round mends the gap between the reference and the truth.
+            changes = np.zeros((len(steps), len(members)))
+            bends = np.zeros((len(steps), len(self.force)))
+            self._difference(steps, bends, changes)
+            size = np.linalg.norm(bends[:, : len(members)], axis=1, keepdims=True)
+            is_sound = size < _LARGEST_CORRECTION * norm
+            joint.pulls[:first] += (joint.inverse_root.T @ (unit * changes * is_sound))[:first]
+            joint.go_back()
+            if size.max(initial=0) < _NEGLIGIBLE or not joint.begin():
+                break
+            norm = size
+
+    def _fit_curvature(self) -> None:
+        """Measure θ's curvature at the centre, by differences along the present coordinates."""
         joint = self.joint
         members, dense = len(joint.work), len(joint.root)
-        probes = 0 if keep_root or not len(joint.spread) else _PROBES
-        if (keep_root and not members) or not joint.begin():
+        if not joint.begin():
             return
+        probes = _PROBES if len(joint.spread) else 0
         steps = np.zeros((dense + probes, len(joint.positions)))
-        steps[:dense, :dense] = np.diag(joint.freedom)
+        steps[:dense, :dense] = np.eye(dense)
         signs = np.sin(np.outer(np.arange(1, probes + 1), np.arange(len(joint.spread)) + 2.0) ** 2)
         steps[dense:, dense:] = np.sign(signs)
-        bends, pulls = np.zeros((len(steps), len(self.force))), np.zeros((len(steps), members))
-        self._difference(steps, bends, pulls)
+        bends = np.zeros((len(steps), len(self.force)))
+        self._difference(steps, bends, np.zeros((len(steps), members)))
         joint.go_back()
-        if not keep_root:
-            across, own = np.split(bends[:dense, : members + dense], [members], axis=1)
-            sizes, axes = np.linalg.eigh(-(own + own.T) / 2 - across @ across.T)
-            # No parameter starts with a spread above 1: the draws will show if it needs more.
-            precision = (axes * abs(sizes)) @ axes.T + joint.root.T @ joint.root
-            bend = abs((steps * bends[:, members:])[dense:, dense:].sum(axis=0)) / _PROBES
-            joint.spread /= np.sqrt(bend + joint.spread**2)
-        joint.pulls += joint.inverse_root.T @ pulls[:dense]
-        if not keep_root:
-            self._set_root(joint.root @ _power(precision, -0.5))
+        across, own = np.split(bends[:dense, : members + dense], [members], axis=1)
+        sizes, axes = np.linalg.eigh(-(own + own.T) / 2 - across @ across.T)
+        # No parameter starts with a spread above 1: the draws will show if it needs more.
+        precision = (axes * abs(sizes)) @ axes.T + joint.root.T @ joint.root
+        self._set_root(joint.root @ _power(precision, -0.5))
+        bend = abs((steps * bends[:, members:])[dense:, dense:].sum(axis=0)) / _PROBES
+        joint.spread /= np.sqrt(bend + joint.spread**2)
 
     @method
-    def _difference(self, steps: Matrix, bends: Matrix, pulls: Matrix) -> None:
+    def _difference(self, steps: Matrix, bends: Matrix, changes: Matrix) -> None:
         """Set the change in the force, and in the block's gradient, along each step of θ."""
         joint, target, force = self.joint, self.target, self.force
         members, gradient = joint.frozen.members, joint.density.gradient
@@ -127,16 +134,16 @@ class JointBoost(FreeBoost):
                 length, total = 0.7 * 0.25**attempt, 0.0
                 for sign in (-1.0, 1.0):
                     clear(target)
-                    add_multiple(sign * length, steps[j], target[len(members) :], len(steps[j]))
+                    add_multiple(sign * length, steps[j], target[len(joint.work) :], len(steps[j]))
                     joint.move_to(target)
                     total += joint.evaluate(GRADIENT, force)
                     add_multiple(sign / (2 * length), force, bends[j], len(force))
                     for k in range(len(members)):
-                        pulls[j, k] += sign / (2 * length) * gradient[members[k]]
+                        changes[j, k] += sign / (2 * length) * gradient[members[k]]
                 if math.isfinite(total) and dot(bends[j], bends[j], len(force)) * length**4 < _FAR:
                     break
                 clear(bends[j])
-                clear(pulls[j])
+                clear(changes[j])
                 joint.go_back()
                 joint.begin()
 

@@ -65,6 +65,7 @@ class Move(Struct):
     def __init__(self, moved: Indices, repeats: int = 1) -> None:
         self.moved, self.repeats, self.period = moved, repeats, 1
         self.uses_omega = False
+        self.needs_settling = False  # Whether its step must adapt again after the last refit.
 
     @interface
     def run(self, noise: Noise) -> None:

@@ -2,7 +2,8 @@
 
 A quarter turn is the best trajectory for a nearly Gaussian posterior, and a poor one in a long tail
 or along a curved ridge. So some trajectories, or all if tuning finds the need, double until they
-turn back, and a point is drawn from them in proportion to its density (Betancourt, 2017).
+turn back, and a point is drawn from them in proportion to its density (Betancourt, 2017). These
+take leapfrog steps, since far out in a tail the reference's rotation is no guide.
 """
 
 import math
@@ -15,13 +16,14 @@ from pymc_polyagamma.core.compiled.loops import add_multiple, copy, dot
 from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.families.base import GRADIENT, VALUE
 from pymc_polyagamma.core.moves.hamiltonian import DIVERGENCE, Boost, Coordinates
-from pymc_polyagamma.core.moves.move import Noise, acceptance
+from pymc_polyagamma.core.moves.move import BOOST_STAT, Noise, acceptance
 from pymc_polyagamma.core.moves.observer import Window
 
 _MOST_DOUBLINGS = 9
-_SLOW = 0.6  # If quarter turns leave more correlation than this, every trajectory is free.
-_RARE_SHARE = 0.1  # Of free trajectories otherwise. Their steps are shorter, for the tails' sake.
-_SHORTER = 0.6
+_SLOW = 0.3  # If turns leave more correlation than this, beyond noise, every trajectory is free.
+_RARE_SHARE = 0.15  # Of free trajectories otherwise, for the tails' sake.
+# A rejected turn is all lost, and rejections come in runs in the tails.
+_TURN_ACCEPTANCE, _FREE_ACCEPTANCE = 0.88, 0.82
 _LONGEST_FREE_STEP = 1.0
 
 
@@ -30,6 +32,7 @@ class FreeBoost(Boost):
 
     state: Vector
     free_share: float
+    free_step: float
     mean_steps: float
     ends: Matrix
     marks: Matrix
@@ -39,7 +42,7 @@ class FreeBoost(Boost):
     chance_total: float
     taken: int
 
-    tuned: ClassVar[tuple[str, ...]] = (*Boost.tuned, "free_share", "mean_steps")
+    tuned: ClassVar[tuple[str, ...]] = (*Boost.tuned, "free_share", "free_step", "mean_steps")
 
     def __init__(
         self,
@@ -51,6 +54,7 @@ class FreeBoost(Boost):
     ) -> None:
         super().__init__(coordinates, moved, costs, is_optional, False)
         self.state, self.free_share, self.mean_steps = state, _RARE_SHARE, 4.0
+        self.target_chance, self.free_step, self.needs_settling = _TURN_ACCEPTANCE, 0.5, True
         self.ends = aligned_zeros(6, len(moved))
         self.marks = aligned_zeros(2 * _MOST_DOUBLINGS, len(moved))
         self.chosen, self.candidate = np.zeros((2, len(state)))
@@ -59,11 +63,16 @@ class FreeBoost(Boost):
         steps = self.free_share * 1.2 * self.mean_steps + (1 - self.free_share) * self.steps()
         return repeats and self.step_cost + repeats * (self.start_cost + steps * self.step_cost)
 
+    def choices(self) -> tuple[int, ...]:
+        return tuple(n for n in super().choices() if n < 2 or self.free_share < 1)
+
     def learn(self, window: Window, correlation: float) -> bool:
-        becomes_free = self.free_share < 1 and window.number > 1 and correlation > _SLOW
-        if becomes_free:
+        is_curved = self.steps() > max(2, self.mean_steps / 2)
+        slow = _SLOW + 1.5 / math.sqrt(len(window.trace))
+        is_poor = self.free_share < 1 and window.number > 1 and (is_curved or correlation > slow)
+        if is_poor:
             self.free_share = 1.0
-        return becomes_free
+        return is_poor
 
     @method
     def run(self, noise: Noise) -> None:
@@ -72,17 +81,17 @@ class FreeBoost(Boost):
                 return
             if noise.uniform() >= self.free_share:
                 self.adapt(self.turn(noise), noise)
-            elif self.free_share < 1:
-                self._free_trajectory(_SHORTER * self.step, noise)
-            else:
-                self.adapt(self._free_trajectory(self.step, noise), noise)
-                self.step = min(self.step, _LONGEST_FREE_STEP)
+                continue
+            chance = self._free_trajectory(self.free_step, noise)
+            noise.tally(BOOST_STAT, chance)
+            change = math.exp(self.gain * (chance - _FREE_ACCEPTANCE))
+            self.free_step = min(self.free_step * change, _LONGEST_FREE_STEP)
 
     @method
     def _free_trajectory(self, step: float, noise: Noise) -> float:
         """Move, and return the mean chance that a Metropolis test would have given its points."""
         coordinates, momentum, force, ends = self.coordinates, self.momentum, self.force, self.ends
-        coordinates.draw_momentum(noise, momentum)
+        noise.fill_normal(momentum)
         level = coordinates.evaluate(VALUE | GRADIENT, force)
         coordinates.density.pin()
         self.start_energy = dot(momentum, momentum, len(momentum)) / 2 - level
@@ -90,7 +99,7 @@ class FreeBoost(Boost):
         copy(self.state, self.chosen)
         self._store(0)
         self._store(3)
-        step *= 0.9 + 0.2 * noise.uniform()
+        step *= 0.7 + 0.5 * noise.uniform()
         weight, side = 1.0, 0
         for depth in range(_MOST_DOUBLINGS):
             if (new_side := 3 if noise.uniform() < 0.5 else 0) != side and depth:
@@ -108,7 +117,9 @@ class FreeBoost(Boost):
             if self._turns_back(ends[0], ends[1], ends[3], ends[4], 1.0):
                 break
         copy(self.chosen, self.state)
-        self.mean_steps += 0.2 * self.gain * (self.taken - self.mean_steps)
+        self.mean_steps += min(0.5, 0.2 * self.gain / self.free_share) * (
+            self.taken - self.mean_steps
+        )
         return self.chance_total / self.taken
 
     @method
@@ -118,7 +129,7 @@ class FreeBoost(Boost):
         copy(self.force, self.ends[side + 2])
 
     @method
-    def _extend(self, count: int, angle: float, noise: Noise) -> float:
+    def _extend(self, count: int, step: float, noise: Noise) -> float:
         """Take some steps and choose a `candidate`. Return their weight, or NaN to discard them."""
         coordinates, momentum, force, marks = (
             self.coordinates,
@@ -127,11 +138,14 @@ class FreeBoost(Boost):
             self.marks,
         )
         position, size, total, top = coordinates.position, len(momentum), 0.0, 0
+        target = self.target
         for k in range(count):
-            self.kick(angle / 2)
-            self.rotate(angle)
+            for j in range(size):
+                momentum[j] += step / 2 * force[j]
+                target[j] = position[j] + step * momentum[j]
+            coordinates.move_to(target)
             level = coordinates.evaluate(VALUE | GRADIENT, force)
-            self.kick(angle / 2)
+            add_multiple(step / 2, force, momentum, size)
             gain = self.start_energy + level - dot(momentum, momentum, size) / 2
             self.chance_total += acceptance(gain)
             self.taken += 1
@@ -152,7 +166,7 @@ class FreeBoost(Boost):
             while (k >> closed) & 1:  # Each trailing one of k is a subtree that ends here.
                 closed += 1
                 first = 2 * (top - closed)
-                if self._turns_back(marks[first], marks[first + 1], position, momentum, angle):
+                if self._turns_back(marks[first], marks[first + 1], position, momentum, step):
                     return math.nan
             top -= closed - 1 if closed else 0
         return total

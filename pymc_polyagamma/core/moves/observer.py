@@ -14,7 +14,6 @@ class Window(NamedTuple):
     """A finished stretch of tuning. `trace` has θ, at `positions`; `states` are whole."""
 
     number: int
-    is_last: bool
     positions: Indices
     trace: Matrix
     states: Matrix

@@ -42,6 +42,8 @@ def choose_roles(plan: Plan, assemblies: Sequence[Assembly], graph: ModelGraph) 
     if len(scales) < len(continuous):
         # Gradients then come free, and only a funnel needs a move that carries the coefficients.
         spreads = {x for each in plan.readings if each.factor.value is None for x in each.shaping}
+        for moved in (x for x in continuous if x not in scales):
+            spreads |= graph.parents(graph.priors[moved])
         scales = smallest((x for x in scales if x not in spreads), _LONGEST_WALK_BESIDE_GRADIENTS)
     parameters = [x for x in continuous if x not in scales] + plan.host.guests
     return Roles(scales, local, sorted(parameters, key=sizes.__getitem__), indicators)

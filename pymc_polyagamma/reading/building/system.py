@@ -98,10 +98,10 @@ class Assembly:
         )
         try:
             graph = FrozenGraph(outputs, inputs, self._dependence)
-            function = GraphValues(graph, sizes, system.needs_gradient)
+            function = GraphValues(graph, sizes, bool(parameters))
         except NoGradientError:
             cause = Obstacle("would move by gradients, but its density has none")
-            raise ExcludedError(parameters or block.scales, cause) from None
+            raise ExcludedError(parameters, cause) from None
         log_size = sum(sizes[len(sizes) - log_terms :])
         return replace(system, values=Values(sum(sizes), positions(inputs), log_size, function))
 
