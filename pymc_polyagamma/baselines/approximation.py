@@ -17,6 +17,7 @@ import pymc as pm
 import scipy
 from scipy.linalg import cho_factor, cho_solve
 
+from pymc_polyagamma.baselines.curvature import Curvature
 from pymc_polyagamma.core.arrays import Indices, Matrix, Vector
 from pymc_polyagamma.core.chains.mode import find_mode
 from pymc_polyagamma.core.memory import require_memory
@@ -39,7 +40,7 @@ _SAMPLE_INSTEAD = "Sample this model instead, with pymc_polyagamma.sample()."
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
-    """An approximation to the posterior of ``state[fitted]``, which is all but missing outcomes."""
+    """An approximation to the posterior of ``state[fitted]``, which is all that is not summed out."""
 
     detection: Detection
     state: Vector
@@ -108,9 +109,9 @@ def laplace(
 ) -> LaplaceFit:
     """Approximate the posterior by a Gaussian at its mode, found by a safeguarded Newton's method.
 
-    Up to 12 scales, correlations, kernel parameters and dispersions are allowed. They are centred
-    at the mode of their approximate marginal posterior, and the coefficients at their mode given
-    those; the covariance includes the uncertainty of both.
+    Besides the Gaussian coefficients, up to 12 numbers are allowed, such as scales, dispersions and
+    cutpoints. They are centred at the mode of their approximate marginal posterior, and the
+    coefficients at their mode given those; the covariance includes the uncertainty of both.
 
     Parameters
     ----------
@@ -129,8 +130,8 @@ def laplace(
     Raises
     ------
     NotConjugateError
-        If the Gibbs sampler would not take the whole model as one block, there are more than 12
-        scales, or the posterior has no mode.
+        If the Gibbs sampler would not take the whole model as one block, there are indicators or
+        more than 12 other numbers, or the posterior has no mode.
     """
     model = pm.modelcontext(model)
     check_count("draws", draws)
@@ -172,9 +173,14 @@ def approximate(model: Any) -> Gaussian:
         behind = np.array([marginal.at(state[scales] - step)[0] for step in steps])
         slopes = (ahead - behind)[:, fitted] / (2 * _DIFFERENCE_STEP)
         covariance += slopes.T @ slopes
-    state, factor = marginal.at(state[scales])
-    is_coefficient = ~np.isin(fitted, scales)
-    covariance[np.ix_(is_coefficient, is_coefficient)] += cho_solve(factor, np.eye(system.size))
+    try:
+        state, factor = marginal.at(state[scales])
+    except ValueError:
+        raise NotConjugateError(
+            f"laplace() found no peak for this model's coefficients. {_SAMPLE_INSTEAD}"
+        ) from None
+    if (is_coefficient := ~np.isin(fitted, scales)).any():
+        covariance[np.ix_(is_coefficient, is_coefficient)] += cho_solve(factor, np.eye(system.size))
     covariance = (covariance + covariance.T) / 2
     return Gaussian(detection, state, fitted, covariance, time.perf_counter() - start)
 
@@ -189,10 +195,17 @@ def _only_system(detection: Detection) -> System:
             f"{detection.problem.label(others[0].coefficients.start)} is in a second block. "
             + _SAMPLE_INSTEAD
         )
+    variables = map(detection.problem.variable_at, system.theta)
+    if indicators := [x.name for x in variables if not x.dtype.startswith("float")]:
+        raise NotConjugateError(
+            f"laplace() needs a smooth posterior, but {indicators[0]!r} holds indicators. "
+            + _SAMPLE_INSTEAD
+        )
     if len(scales := system.theta) > _MAX_SCALES:
         raise NotConjugateError(
-            f"laplace() takes up to {_MAX_SCALES} scales, but this model has {len(scales)}, such "
-            f"as {detection.problem.label(scales[-1])}. {_SAMPLE_INSTEAD}"
+            f"laplace() takes up to {_MAX_SCALES} scales or other numbers that are not Gaussian "
+            f"coefficients, but this model has {len(scales)}, such as "
+            f"{detection.problem.label(scales[-1])}. {_SAMPLE_INSTEAD}"
         )
     return system
 
@@ -203,13 +216,17 @@ class _Marginal:
     def __init__(self, system: System, state: Vector) -> None:
         self._system = system
         self._state = state.copy()
+        is_augmented = all(rows.family.is_augmented for rows in system.likelihoods)
+        self._curvature = None if is_augmented else Curvature(system)
 
     def at(self, scales: Vector) -> tuple[Vector, tuple[Matrix, bool]]:
         """Return the state at the coefficients' mode, and their precision's Cholesky factor."""
         state = self._state.copy()
         state[self._system.theta] = scales
+        if not self._system.size:
+            return state, (np.zeros((0, 0)), False)
         state[self._system.coefficients], precision = find_mode(self._system, state)
-        return state, cho_factor(precision)
+        return state, cho_factor(self._curvature.at(state) if self._curvature else precision)
 
     def energy(self, scales: Vector) -> float:
         """Return minus the log density, which is infinite where the scales are invalid."""

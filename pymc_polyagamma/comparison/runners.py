@@ -42,7 +42,7 @@ class Settings:
 
 def _polyagamma(settings: Settings, boost: BoostOption = "auto") -> Any:
     options = settings.as_keywords() | {"boost": boost}
-    detection = detect(model := options.pop("model"))
+    detection = detect(model := options.pop("model"), needs_omega=boost is False)
     if detection.left:  # `sample` might run NUTS, which this row must not show as ours.
         options["step"] = step_for(model, detection, boost)
     return sample_detected(model, detection, options)

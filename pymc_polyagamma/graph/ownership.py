@@ -1,6 +1,7 @@
 """Which one element of a vector each element of a tensor depends on."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -10,6 +11,7 @@ from pymc_polyagamma.core.arrays import Indices
 from pymc_polyagamma.core.record import NO_OWNER
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.movement import data_inputs, element_numbers, move
+from pymc_polyagamma.graph.scalar_formulas import reduction_name
 from pymc_polyagamma.graph.traversal import inputs_of, op_of, postorder, scalar_op_of
 
 SEVERAL = -2
@@ -24,8 +26,8 @@ def owners(tensors: Sequence[Variable], vector: Variable, dependence: Dependence
             return []
         if isinstance(op_of(variable), CheckAndRaise):  # The caller must see to the conditions.
             return inputs_of(variable)[:1]
-        is_elementwise = scalar_op_of(variable) is not None
-        return data_inputs(variable, dependence) or (inputs_of(variable) if is_elementwise else [])
+        is_followed = scalar_op_of(variable) is not None or _reduces(variable)
+        return data_inputs(variable, dependence) or (inputs_of(variable) if is_followed else [])
 
     for variable in postorder(tensors, operands, known=found):
         parts = [found[x] for x in operands(variable)]
@@ -34,9 +36,23 @@ def owners(tensors: Sequence[Variable], vector: Variable, dependence: Dependence
             found[variable] = np.broadcast_to(owner, dependence.shape(variable))
         elif data_inputs(variable, dependence):
             found[variable] = move(variable, parts, dependence)
+        elif _reduces(variable):
+            common, shape = _common(parts[0], op_of(variable).axis), dependence.shape(variable)
+            is_reduced = len(shape) < common.ndim
+            found[variable] = (
+                common.reshape(shape) if is_reduced else np.broadcast_to(common, shape)
+            )
         else:
-            stack = np.stack(np.broadcast_arrays(*parts))
-            largest = stack.max(axis=0)
-            agree = ((stack == largest) | (stack == NO_OWNER)) & (stack != SEVERAL)
-            found[variable] = np.where(agree.all(axis=0), largest, SEVERAL)
+            found[variable] = _common(np.stack(np.broadcast_arrays(*parts)), 0)[0]
     return np.concatenate([np.zeros(0, np.int64), *(np.ravel(found[x]) for x in tensors)])
+
+
+def _reduces(variable: Variable) -> bool:
+    return bool(reduction_name(variable)) or type(op_of(variable)).__name__.endswith("Softmax")
+
+
+def _common(owner: np.ndarray, axis: Any) -> np.ndarray:
+    """Return the one owner along some axes, which are kept."""
+    largest = owner.max(axis=axis, keepdims=True, initial=NO_OWNER)
+    agree = (owner == largest) | (owner == NO_OWNER)
+    return np.where(agree.all(axis=axis, keepdims=True), largest, SEVERAL)

@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 
+from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.traversal import has_named_dims, inputs_of, lowered, postorder, rebuild
 from pymc_polyagamma.reading.factors import ModelGraph, parameters
@@ -32,6 +33,11 @@ class Likelihood:
         ours = list(discrete) or list(factors)
         named = [name for name in (var_name, f"{var_name}{_OBSERVED}") if name in factors][:1]
         candidates = ours if var_name is None else named
+        if var_name in (x.name for x in model.potentials) or (model.potentials and not factors):
+            raise NotConjugateError(
+                "A Potential has no outcomes to predict. Build the model again with an observed "
+                "variable in its place, and pass that as model=, with the same draws."
+            )
         if len(candidates) != 1:
             raise ValueError(f"var_name must be one of the observed variables, {list(factors)}.")
         self.name = candidates[0]
@@ -39,8 +45,10 @@ class Likelihood:
         self.kind = factor.kind
         self.has_classes = isinstance(factor.op, pm.Categorical | pm.Multinomial)
         self.is_classifier = self.has_classes or isinstance(factor.op, pm.Bernoulli | pm.Binomial)
-        outcome = read_outcome(factor, Links(graph.dependence, factor.description))
-        self.outcome = outcome if outcome and outcome.family.is_augmented else None
+        links = Links(graph.dependence, factor.description)
+        outcome = read_outcome(factor, links)
+        is_plain = outcome and outcome.family.is_augmented
+        self.outcome = outcome if is_plain else None
 
     @property
     def probability(self) -> Variable:

@@ -56,7 +56,8 @@ def predict_proba(
     -------
     xarray.Dataset
         ``mean``, ``lower`` and ``upper`` for each row: of the probability of a success for
-        Bernoulli and Binomial, and of each class, on a last axis, for Categorical and Multinomial.
+        Bernoulli and Binomial, and of each class, on a last axis, for Categorical, Multinomial and
+        the ordered likelihoods.
     """
     model = pm.modelcontext(model)
     _check_options(data, method, prob)
@@ -137,7 +138,8 @@ def _evaluate(logit: Variable, draws: Draws, new: Draws) -> np.ndarray:
 def _sigma_points(gaussian: Gaussian, model: Any) -> Draws | None:
     """Return points with exactly a Laplace fit's moments, if the logits are linear in them."""
     problem, size = gaussian.detection.problem, len(gaussian.fitted)
-    if problem.systems[0].size < size:
+    has_latents = any(imputer.is_summed for imputer in gaussian.detection.imputers)
+    if problem.systems[0].size < size or has_latents:
         return None
     states = gaussian.states(np.sqrt(size) * np.concatenate([np.eye(size), -np.eye(size)]))
     arrays = {v.name: v.read(states) for v in problem.variables}

@@ -3,10 +3,10 @@
 The stages, in order:
 
 1. `factors` copies the model's density into plain graphs of value variables.
-2. `readings` matches each factor against the tables in `outcomes`, `priors` and `operations`.
-3. `plan` decides from those readings alone which variables are coefficients and scales.
-4. `assembly` computes each block's rows as `forms`, and its function of θ.
-5. `checks` and `verification` test the numbers, the latter against PyMC's own density.
+2. `planning` reads each factor with `likelihoods`, `priors` and `affine`, and decides from those
+   readings alone which variables are coefficients, which are θ, and which are summed out.
+3. `building` computes each block's rows and its function of θ, and then tests the numbers, last
+   of all against PyMC's own density.
 """
 
 from pymc_polyagamma.reading.detection import Detection, Likelihood, detect

@@ -7,6 +7,7 @@ import pymc as pm
 from pymc.step_methods import STEP_METHODS
 from pytensor.graph.traversal import ancestors
 
+from pymc_polyagamma.graph.traversal import inputs_of
 from pymc_polyagamma.reading.detection import Detection
 
 _MOST_NAMED = 3
@@ -37,12 +38,18 @@ def why_nuts_alone(
     left = [rv for rv in left if model.rvs_to_values[rv] not in spoken_for]
     if not left:
         return None
-    for likelihood in detection.likelihoods:
-        inputs = set(ancestors(model[likelihood.name].owner.inputs, blockers=model.basic_RVs))
-        if inside := [rv for rv in left if rv in inputs]:
+    inputs = {
+        x.name: set(ancestors(inputs_of(model[x.name]), blockers=model.basic_RVs))
+        for x in detection.likelihoods
+    }
+    latents = [rv for rv in model.free_RVs if rv.name in detection.roles and rv.dtype[0] != "f"]
+    if any(rv in own for rv in latents for own in inputs.values()):
+        return None  # PyMC would flip them one at a time, with a whole evaluation for each.
+    for name, own in inputs.items():
+        if inside := [rv for rv in left if rv in own]:
             return (
                 f"NUTS must update {_listed(inside)}, and for that evaluates the likelihood "
-                f"{likelihood.name!r} anyway"
+                f"{name!r} anyway"
             )
     if model.discrete_value_vars or len(left) < len(detection.left):
         return None

@@ -9,11 +9,12 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_polyagamma.core.record import Problem
+from pymc_polyagamma.core.record import Problem, System
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.graph.traversal import inputs_of
 from pymc_polyagamma.graph.watcher import DataWatcher
 from pymc_polyagamma.reading.building.checks import (
+    require_falling,
     require_finite,
     require_possible,
     shared_between_classes,
@@ -129,16 +130,16 @@ def _parted_scales(
     refused: Sequence[Variable], unrestricted: Planner, plan: Plan, graph: ModelGraph
 ) -> dict[Variable, Obstacle]:
     """Explain the scales that were named without any of the coefficients that they shape."""
-    stranded = [x for x in refused if plan.left[x] is UNREACHED]
+    scales = {x for block in unrestricted.plan().blocks for x in block.scales}
     found: dict[Variable, Obstacle] = {}
-    for block in unrestricted.plan().blocks:
-        unnamed = [graph.name(x) for x in block.coefficients if plan.left.get(x) is _NOT_NAMED]
-        obstacle = Obstacle(
-            "is a scale, which moves only with the coefficients that it shapes, and "
-            f"{', '.join(map(repr, unnamed[:_MOST_LISTED]))} went to another step",
-            "Give the scale to another step too, or give both to this one.",
-        )
-        found |= {x: obstacle for x in stranded if x in block.scales and unnamed}
+    for scale in (x for x in refused if plan.left[x] is UNREACHED and x in scales):
+        shaped = [x.factor.value for x in plan.readings if scale in x.parents]
+        if unnamed := [graph.name(x) for x in shaped if plan.left.get(x) is _NOT_NAMED]:
+            found[scale] = Obstacle(
+                "is a scale, which moves only with the coefficients that it shapes, and "
+                f"{', '.join(map(repr, unnamed[:_MOST_LISTED]))} went to another step",
+                "Give the scale to another step too, or give both to this one.",
+            )
     return found
 
 
@@ -163,26 +164,19 @@ def _build(plan: Plan, graph: ModelGraph, needs_omega: bool) -> Detection:
     updated = coefficients + plan.host.theta + [latent.prior.value for latent in plan.latents]
     layout = Layout(graph, updated)
     assemblies = [Assembly(block, plan.readings, graph, layout) for block in plan.blocks]
-    roles = choose_roles(plan, assemblies, graph)
+    roles = choose_roles(plan, assemblies, graph, needs_omega)
     systems = tuple(x.system(roles, x.block is plan.host) for x in assemblies)
     imputers = tuple(Imputer(latent, graph, layout) for latent in plan.latents)
     problem, start = Problem(tuple(layout.variables.values()), systems), layout.state(point)
 
-    likelihoods = {}
     for assembly, system in zip(assemblies, systems, strict=True):
         if needs_omega and len(shared := shared_between_classes(system)):
             culprits = [x for x in coefficients if np.isin(layout.positions([x]), shared).any()]
             raise ExcludedError(culprits, _SHARED)
-        require_finite(problem, system, start, [outcome.rows for _, outcome in assembly.outcomes])
-        for (x, outcome), draft, rows in zip(
-            assembly.outcomes, assembly.likelihoods, system.likelihoods, strict=True
-        ):
-            if outcome.rows is not None:
-                require_possible(system, rows, start, x.factor, outcome.rows)
-            if x.factor.value is None:
-                shape = graph.dependence.shape(x.row_wise.term) if x.row_wise else draft.shape
-                likelihoods[x] = Likelihood(x.factor.name, x.factor.kind, shape)
+        _require_valid_start(problem, system, assembly, start)
         Verifier(system, assembly, plan.readings, graph, layout).verify()
+        if assembly.block is plan.host:
+            require_falling(system, start, layout.positions(_flat_parameters(plan, graph)), problem)
 
     tensors = [x.point for x in graph.factors]
     tensors += [y for x in graph.factors if x.op is not None for y in inputs_of(x.distribution)]
@@ -194,8 +188,37 @@ def _build(plan: Plan, graph: ModelGraph, needs_omega: bool) -> Detection:
         initial_point={value.name: point[value].copy() for value in graph.values},
         imputers=imputers,
         data=DataWatcher(tensors),
-        likelihoods=tuple(likelihoods.values()),
+        likelihoods=_likelihoods(assemblies, graph),
     )
+
+
+def _require_valid_start(
+    problem: Problem, system: System, assembly: Assembly, start: np.ndarray
+) -> None:
+    require_finite(problem, system, start, [outcome.rows for _, outcome in assembly.outcomes])
+    for (reading, outcome), rows in zip(assembly.outcomes, system.likelihoods, strict=True):
+        if outcome.rows is not None:
+            require_possible(system, rows, start, reading.factor, outcome.rows)
+
+
+def _flat_parameters(plan: Plan, graph: ModelGraph) -> list[Variable]:
+    """List the Flat variables that are neither coefficients nor their scales."""
+    scales = {x for block in plan.blocks for x in block.scales}
+    return [x for x in plan.host.theta if graph.priors[x].kind == "Flat" and x not in scales]
+
+
+def _likelihoods(assemblies: Sequence[Assembly], graph: ModelGraph) -> tuple[Likelihood, ...]:
+    found = {}
+    for assembly in assemblies:
+        for (reading, _), draft in zip(assembly.outcomes, assembly.likelihoods, strict=True):
+            factor, shape = reading.factor, draft.shape
+            if factor.stands_for:
+                shape = graph.dependence.shape(factor.stands_for.logp)
+            elif reading.row_wise:
+                shape = graph.dependence.shape(reading.row_wise.term)
+            if factor.value is None:
+                found[factor.name] = Likelihood(factor.name, factor.kind, shape)
+    return tuple(found.values())
 
 
 def _describe(plan: Plan, roles: Roles, graph: ModelGraph) -> dict[str, str]:

@@ -33,7 +33,7 @@ class Explanation:
     updated, left : dict
         How each variable that we take is updated, and why each other is not, by name.
     likelihoods : dict
-        The family and size of each likelihood that is augmented, by name.
+        The family and size of each likelihood that we pass over, by name.
     """
 
     summary: str
@@ -107,8 +107,5 @@ def explain(model: pm.Model | None = None, vars: Any = None) -> Explanation:
     summary = f"Pólya-Gamma sampling takes {share if found.left else 'the whole model'}."
     if reason := why_nuts_alone(model, found):
         summary += f" But {reason}. So NUTS alone is quicker, and is what sample() runs."
-    likelihoods = {
-        x.name: f"{x.family.replace('_', ' ').capitalize()}, {math.prod(x.shape):,} rows."
-        for x in found.likelihoods
-    }
+    likelihoods = {x.name: f"{x.family}, {math.prod(x.shape):,} rows." for x in found.likelihoods}
     return Explanation(summary, found.roles, found.left, likelihoods)

@@ -56,7 +56,7 @@ class Factor:
     def op(self) -> Any:
         return None if self.distribution is None else op_of(self.distribution)
 
-    @property
+    @functools.cached_property
     def kind(self) -> str:
         """The distribution's name, for messages."""
         if self.stands_for:

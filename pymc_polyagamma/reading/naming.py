@@ -1,8 +1,25 @@
-"""The name that the user wrote for a distribution that PyMC builds out of others."""
+"""The names that the user wrote, for distributions and operations that go by others in a graph."""
 
 from pytensor.graph.basic import Variable
 
-from pymc_polyagamma.graph.traversal import inputs_of, op_of, scalar_op_of
+from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_of, scalar_op_of
+from pymc_polyagamma.reading.likelihoods.ordered_probit import plainer_probabilities
+
+_MOVEMENTS = ("AdvancedSubtensor", "AdvancedSubtensor1", "Alloc", "DimShuffle", "ViewOp")
+_RENAMED = {"NegBinomial": "NegativeBinomial"}
+_OPERATIONS = {"truediv": "division", "cumop": "cumsum or cumprod", "sortop": "sort"}
+
+
+def operation_name(tensor: Variable) -> str:
+    name = type(scalar_op_of(tensor) or core_op_of(tensor)).__name__.lower()
+    return "indexing" if "subtensor" in name else _OPERATIONS.get(name, name)
+
+
+def class_table(p: Variable) -> Variable:
+    """Look through what PyMC puts around the probabilities of classes, as for missing outcomes."""
+    while _op_name(p) in _MOVEMENTS:
+        p = inputs_of(p)[0]
+    return p
 
 
 def _op_name(x: Variable) -> str:
@@ -21,11 +38,13 @@ def _below(x: Variable, *names: str) -> Variable | None:
 def written_name(distribution: Variable) -> str:
     name, inputs = _op_name(distribution), inputs_of(distribution)
     if name in ("Categorical", "Multinomial"):
-        return _ordered_name(name, inputs[-1])
+        return _ordered_name(name, class_table(inputs[-1]))
     if name in ("Mixture", "MarginalMixture", "Hurdle") and _op_name(inputs[-2]) == "DiracDelta":
         counts = written_name(inputs[-1])
         is_hurdle = name == "Hurdle" or counts.startswith("Truncated")
         return f"Hurdle{counts.removeprefix('Truncated')}" if is_hurdle else f"ZeroInflated{counts}"
+    if name.startswith("CustomDist_"):
+        return "CustomDist"
     if name == "Truncated":
         base = type(op_of(distribution).base_rv_op).__name__.removesuffix("RV")
         return f"Truncated{_RENAMED.get(base, base)}"
@@ -33,14 +52,6 @@ def written_name(distribution: Variable) -> str:
 
 
 def _ordered_name(name: str, p: Variable) -> str:
-    while _op_name(p) in ("DimShuffle", "ViewOp"):
-        p = inputs_of(p)[0]
     if (cumulative := _below(p, "Sub", "Subtensor")) is not None and _op_name(cumulative) == "Join":
         return "OrderedLogistic" if name == "Categorical" else "OrderedMultinomial"
-    if (logs := _below(p, "Exp")) is not None and _op_name(logs) == "Join":
-        is_probit = any(_op_name(x) == "Add" for x in inputs_of(logs)) and len(inputs_of(logs)) <= 4
-        return "OrderedProbit" if is_probit else name
-    return name
-
-
-_RENAMED = {"NegBinomial": "NegativeBinomial"}
+    return name if plainer_probabilities(p) is None else "OrderedProbit"

@@ -7,6 +7,7 @@ from scipy.special import expit, logsumexp, softmax
 from pymc_polyagamma import NotConjugateError, laplace
 from tests.baselines import reference
 from tests.baselines.reference import X, Y, assert_mean
+from tests.reading.oracle import build, pymc_density
 
 
 def hessian(function, at, step=1e-3):
@@ -128,12 +129,73 @@ def test_a_group_scale_is_at_its_marginal_mode_in_either_spelling():
     assert fit.covariance.loc["sigma_log__", f"u[{y.argmax()}]"] < 0
 
 
+COUNTS = np.random.default_rng(3).poisson(np.exp(0.5 + 0.4 * X[:, 1])) * (np.arange(40) % 3 > 0)
+
+
+def inflated():
+    psi, mean = (
+        pm.math.sigmoid(X @ pm.Normal("c", shape=2)),
+        pm.math.exp(X @ pm.Normal("b", shape=2)),
+    )
+    pm.ZeroInflatedPoisson("y", psi, mean, observed=COUNTS)
+
+
+def guessing():
+    pm.Bernoulli("y", 0.3 + 0.6 * pm.math.sigmoid(X @ pm.Normal("b", shape=2)), observed=Y)
+
+
+def no_coefficients():
+    pm.Poisson("y", pm.math.exp(X @ pm.StudentT("b", nu=4, shape=2)), observed=COUNTS)
+
+
+@pytest.mark.parametrize("write", [inflated, guessing, no_coefficients])
+def test_rows_that_are_not_concave_have_their_true_curvature(write):
+    model = build(write)
+    fit, density = laplace(model, 1), pymc_density(model)
+
+    def log_density(vector):
+        return density(
+            dict(zip([x.name for x in model.value_vars], vector.reshape(-1, 2), strict=True))
+        )
+
+    mode = optimize.minimize(lambda x: -log_density(x), np.zeros(len(fit.mode))).x
+    np.testing.assert_allclose(fit.mode, mode, atol=1e-3)
+    np.testing.assert_allclose(
+        fit.covariance, np.linalg.inv(-hessian(log_density, mode)), atol=2e-4
+    )
+
+
+def test_cutpoints_are_fitted_with_the_coefficients():
+    rng = np.random.default_rng(4)
+    x = rng.normal(1, 1, 2000)
+    with pm.Model() as model:
+        b = pm.Normal("b")
+        cuts = pm.Normal("cuts", [-1, 1], transform=pm.distributions.transforms.ordered)
+        pm.OrderedLogistic(
+            "y", b * x, cuts, observed=np.digitize(x + rng.logistic(size=2000), [0, 2])
+        )
+    fit, density = laplace(model, 1, var_names=["b"]), pymc_density(model)
+
+    def log_density(vector):
+        return density({"b": vector[0], "cuts_ordered__": vector[1:]})
+
+    mode = optimize.minimize(lambda x: -log_density(x), [1.0, 0, 0.7]).x
+    np.testing.assert_allclose(fit.mode, mode, atol=0.005)
+    np.testing.assert_allclose(
+        fit.covariance, np.linalg.inv(-hessian(log_density, mode)), rtol=0.02
+    )
+
+
 @pytest.mark.parametrize(
     ("logit", "message"),
     [
         (lambda: pm.Flat("b") * (2 * Y - 1), "improper"),
         (lambda: pm.Normal("u", 0, pm.HalfNormal("s", shape=40)), "up to 12 scales"),
         (lambda: pm.Normal("a") + pm.Normal("b") * pm.Normal("c", shape=40), "second block"),
+        (
+            lambda: X @ (pm.Normal("a", shape=2) * pm.Bernoulli("k", 0.5, shape=2)),
+            "'k' holds indicators",
+        ),
         (lambda: pm.Normal("a") + pm.Poisson("k", 2) * X[:, 1], "'k' is left"),
     ],
 )

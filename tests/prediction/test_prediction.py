@@ -3,7 +3,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from scipy.special import expit, logit, softmax
+from scipy.special import expit, logit, ndtr, softmax
 
 from pymc_polyagamma import (
     NotConjugateError,
@@ -172,10 +172,65 @@ def test_one_logit_serves_many_rows_and_several_likelihoods_need_a_name():
         assert result["mean"].values == pytest.approx([expit(-1)] * 3)
         with pytest.raises(ValueError, match="var_name"):
             predict_proba(draws)
-        with pytest.raises(NotConjugateError, match="'probit'"):
-            predict_proba(draws, var_name="probit")
-        with pytest.raises(ValueError, match="counts"):
+        result = predict_proba(draws, var_name="probit")
+        assert result["mean"].values == pytest.approx([ndtr(1)] * len(Y))
+        with pytest.raises(NotConjugateError, match=r"'probit' has no plain logistic.*monte-carlo"):
+            predict_proba(draws, var_name="probit", method="plug-in")
+        with pytest.raises(ValueError, match="sample_posterior_predictive"):
             predict_proba(draws, var_name="wait")
+
+
+@pytest.mark.parametrize(
+    ("ordered", "cdf"), [(pm.OrderedLogistic, expit), (pm.OrderedProbit, ndtr)]
+)
+def test_ordered_outcomes_have_a_probability_for_each_class(ordered, cdf):
+    draws = posterior(beta=[0.5, 1], cuts=[-1, 0.5])
+    with pm.Model():
+        transform = pm.distributions.transforms.ordered
+        cuts = pm.Normal("cuts", [-1, 1], transform=transform)
+        eta = pm.Data("x", X) @ pm.Normal("beta", shape=2)
+        ordered("y", eta, cuts, observed=Y + (X[:, 1] > 0))
+        result = predict_proba(draws, {"x": NEW})
+        with pytest.raises(NotConjugateError, match=f"{ordered.__name__} likelihood 'y' has no"):
+            sample_omega(draws)
+    edges = np.array([-np.inf, -1, 0.5, np.inf])
+    np.testing.assert_allclose(result["mean"], np.diff(cdf(edges - (NEW @ [0.5, 1])[:, None])))
+
+
+def test_detection_is_predicted_given_the_draws_of_presence():
+    with pm.Model():
+        present = pm.Bernoulli("z", 0.5, shape=2)
+        seen = present[:, None] * pm.math.sigmoid(pm.Normal("a"))
+        pm.Bernoulli("y", seen, observed=[[0, 0], [0, 1]])
+        result = predict_proba(posterior(a=1.0, z=[0, 1]))
+    np.testing.assert_allclose(result["mean"], [[0, 0], [expit(1)] * 2])
+
+
+def test_a_laplace_fit_averages_over_a_latent_covariate():
+    with pm.Model():
+        logit = pm.Normal("a", 0, 0.1) + 3 * pm.Bernoulli("z", 0.5, shape=2)
+        pm.Bernoulli("y", logit_p=logit, observed=[0, 1])
+        fit = laplace(draws=200, random_seed=1)
+        result = predict_proba(fit, method="plug-in")
+    draws = fit.idata.posterior
+    logits = (draws["a"] + 3 * draws["z"]).mean(["chain", "draw"])
+    np.testing.assert_allclose(result["mean"], expit(logits))
+
+
+@pytest.mark.parametrize(
+    ("write", "message"),
+    [
+        (lambda a: pm.Potential("y", Y * a - pm.math.log1pexp(a)), "Potential has no outcomes"),
+        (lambda a: pm.Poisson("y", pm.math.exp(a), observed=Y), "Poisson likelihood 'y'"),
+        (lambda a: pm.HurdlePoisson("y", 0.5, pm.math.exp(a), observed=Y), "HurdlePoisson"),
+    ],
+)
+@pytest.mark.parametrize("function", [predict_proba, sample_omega])
+def test_other_likelihoods_are_refused_by_name(function, write, message):
+    with pm.Model():
+        write(pm.Normal("a"))
+        with pytest.raises(NotConjugateError, match=message):
+            function(posterior(a=1.0))
 
 
 def test_a_softmax_has_a_probability_for_each_class():

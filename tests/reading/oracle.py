@@ -1,11 +1,14 @@
 """Small data for the detector's tests, and the comparison with PyMC's own density."""
 
+import itertools
 import warnings
 
 import numpy as np
 import pymc as pm
 import pytensor
+from pymc.logprob.utils import ParameterValueError
 from pytensor.compile.mode import Mode
+from scipy.special import logsumexp
 
 from pymc_polyagamma.core.plain_density import log_density
 from pymc_polyagamma.reading import detect
@@ -37,6 +40,10 @@ def build(write):
     return model
 
 
+def missing(data):
+    return np.ma.masked_array(data, np.arange(np.size(data)).reshape(np.shape(data)) % 5 == 1)
+
+
 def pymc_density(model, without=()):
     """PyMC's whole log density, run by PyTensor's Python backend: it shares no code with ours."""
     factors = [f for f in model.basic_RVs + model.potentials if f.name not in without]
@@ -48,7 +55,37 @@ def pymc_density(model, without=()):
             on_unused_input="ignore",
             allow_input_downcast=True,
         )
-    return lambda point: float(function(*(point[value.name] for value in model.value_vars)))
+
+    def density(point):
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore", RuntimeWarning)
+                total = float(function(*(point[value.name] for value in model.value_vars)))
+        except ParameterValueError:
+            return -np.inf
+        return -np.inf if np.isnan(total) else total
+
+    return density
+
+
+def every_state(point, name):
+    """List the points that differ from one only in a binary variable."""
+    states = itertools.product((0, 1), repeat=point[name].size)
+    return [point | {name: np.reshape(state, point[name].shape)} for state in states]
+
+
+def marginal_density(model, found):
+    """PyMC's density without missing outcomes, and summed over every state of the latents."""
+    summed = [name for name, role in found.roles.items() if role.startswith("Latent state")]
+    density = pymc_density(model, {imputer.name for imputer in found.imputers} - set(summed))
+
+    def marginal(point):
+        points = [point]
+        for name in summed:
+            points = [each for known in points for each in every_state(known, name)]
+        return logsumexp(list(map(density, points)))
+
+    return marginal
 
 
 def point_at(problem, state, point):
@@ -56,11 +93,11 @@ def point_at(problem, state, point):
 
 
 def check(model, *, left=(), tolerance=1e-7, **options):
-    """Detect, and compare each system with PyMC as its coefficients and scales move."""
+    """Detect, and compare each system with PyMC as its coefficients and each part of θ move."""
     found = detect(model, **options)
     assert set(found.left) == set(left), found.left
     problem, rng = found.problem, np.random.default_rng(1)
-    density = pymc_density(model, without=[imputer.name for imputer in found.imputers])
+    density = marginal_density(model, found)
     point = {
         name: start + 0.3 * rng.normal(size=start.shape) if start.dtype.kind == "f" else start
         for name, start in found.initial_point.items()
@@ -68,15 +105,38 @@ def check(model, *, left=(), tolerance=1e-7, **options):
     start = state_at(problem, point)
     reference = density(point_at(problem, start, point))
     for system in problem.systems:
-        local = [scales.positions for scales in system.local_scales]
-        for positions in filter(len, [np.r_[system.coefficients], system.scales, *local]):
-            moved = start.copy()
-            moved[positions] += 0.2 * rng.normal(size=len(positions))
+        theta = [v.span for v in problem.variables if v.start in system.theta]
+        for span in (system.coefficients, *theta):
+            moved = _moved(problem, start, np.r_[span], rng)
             expected = density(point_at(problem, moved, point)) - reference
             assert np.isfinite(expected)
             change = log_density(system, moved) - log_density(system, start)
             np.testing.assert_allclose(change, expected, rtol=tolerance, atol=tolerance)
     return found
+
+
+def _moved(problem, state, positions, rng):
+    """Nudge continuous elements, and flip every other indicator."""
+    moved = state.copy()
+    if len(positions) and not problem.variable_at(positions[0]).dtype.startswith("float"):
+        moved[positions[::2]] = 1 - moved[positions[::2]]
+    else:
+        moved[positions] += 0.2 * rng.normal(size=len(positions))
+    return moved
+
+
+def check_support(model, points):
+    """Compare with PyMC at some far points, of which it may find any but the first impossible."""
+    found = detect(model)
+    assert not found.left, found.left
+    density, [system] = marginal_density(model, found), found.problem.systems
+    points = [found.initial_point | {k: np.array(v, float) for k, v in x.items()} for x in points]
+    with np.errstate(all="ignore"):
+        ours = np.array([log_density(system, state_at(found.problem, x)) for x in points])
+    ours, theirs = np.where(np.isnan(ours), -np.inf, ours), np.array(list(map(density, points)))
+    assert np.isfinite(theirs[0])
+    np.testing.assert_allclose(ours - ours[0], theirs - theirs[0], rtol=1e-7, atol=1e-7)
+    return theirs
 
 
 def names(problem, positions):

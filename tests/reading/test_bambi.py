@@ -14,6 +14,7 @@ DATA = pd.DataFrame(
         "count": counts,
         "n": counts + 2,
         "label": np.array(list("abc"))[labels],
+        "rank": pd.Categorical(group, ordered=True),
         "g": np.array(list("pqrs"))[group],
         "x": x,
         "w": X[:, 0],
@@ -48,12 +49,44 @@ def test_sparse_group_terms(monkeypatch):
     check(built("y ~ x + (x|g)", "bernoulli"))
 
 
-@pytest.mark.parametrize("link", ["probit", "cloglog"])
-def test_other_links_are_refused(link):
-    with pytest.raises(NotConjugateError, match="not exactly the logistic sigmoid"):
-        detect(built("y ~ x", "bernoulli", link=link))
+@pytest.mark.parametrize(
+    ("formula", "family", "options"),
+    [
+        ("y ~ x", "bernoulli", {"link": "probit"}),
+        ("p(count, n) ~ x", "binomial", {"link": "cloglog"}),
+        ("count ~ x + offset(w) + (1|g)", "poisson", {}),
+        ("rank ~ x + (1|g)", "cumulative", {}),
+        ("rank ~ x", "cumulative", {"link": "probit"}),
+        ("rank ~ t", "cumulative", {"link": "cloglog"}),
+        ("rank ~ x", "sratio", {}),
+        ("weighted(count, t) ~ x", "negativebinomial", {}),
+        ("weighted(count, t) ~ x", "poisson", {}),
+        ("count ~ x", "zero_inflated_poisson", {}),
+        ("p(count, n) ~ x", "zero_inflated_binomial", {}),
+        (("count ~ x", "psi ~ w"), "zero_inflated_negativebinomial", {}),
+        (("count ~ x", "psi ~ w"), "hurdle_poisson", {}),
+        ("count ~ x", "hurdle_negativebinomial", {}),
+        (("count ~ x", "psi ~ w"), "hurdle_lognormal", {}),
+        (("count ~ x", "alpha ~ w"), "negativebinomial", {}),
+        ("p(count, n) ~ x", "beta_binomial", {}),
+    ],
+)
+def test_families_without_omega_are_taken_whole(formula, family, options):
+    model = built(bambi.Formula(*np.atleast_1d(formula).tolist()), family, **options)
+    assert check(model).problem.systems[0].size
 
 
-def test_weighted_responses_are_refused():
-    with pytest.raises(NotConjugateError, match="Weighted"):
-        detect(built("weighted(count, t) ~ x", "negativebinomial"))
+def test_any_priors_are_taken():
+    priors = {
+        "Intercept": bambi.Prior("Cauchy", alpha=0, beta=10),
+        "x": bambi.Prior("Laplace", mu=0, b=1),
+        "w": bambi.Prior("HalfNormal", sigma=1),
+        "1|g": bambi.Prior("Normal", mu=0, sigma=bambi.Prior("Uniform", lower=0, upper=5)),
+    }
+    check(built("y ~ x + w + (1|g)", "bernoulli", priors=priors))
+
+
+@pytest.mark.parametrize("formula", ["count ~ x", "weighted(w, t) ~ x"])
+def test_a_gaussian_family_is_refused(formula):
+    with pytest.raises(NotConjugateError, match="no likelihood of a discrete outcome"):
+        detect(built(formula, "gaussian"))

@@ -67,7 +67,7 @@ DENSE = {
 @pytest.mark.parametrize("name", SPARSE)
 def test_the_density_is_pymcs_and_no_triangle_is_built(name):
     for system in check(model_of(SPARSE[name])).problem.systems:
-        logit = system.likelihoods[0].logit
+        logit = system.likelihoods[0].predictors[0]
         assert logit.to_sparse(system.effects.size).nnz <= 2 * len(logit)
 
 

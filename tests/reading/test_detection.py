@@ -58,7 +58,7 @@ def test_the_record_holds_no_part_of_the_model():
     assert b"pymc.model" not in pickle.dumps(problem)
     values = problem.systems[0].values_at(np.ones(problem.size))
     pm.set_data({"X": 2 * X}, model)
-    np.testing.assert_array_equal(problem.systems[0].likelihoods[0].logit.dense[0][1], X)
+    np.testing.assert_array_equal(problem.systems[0].likelihoods[0].predictors[0].dense[0][1], X)
     np.testing.assert_array_equal(problem.systems[0].values_at(np.ones(problem.size)), values)
 
 
@@ -135,24 +135,24 @@ def test_a_refusal_names_the_coefficients_first():
         pm.Poisson("y", pt.exp(pm.Normal("u", 0, pm.HalfNormal("s"), shape=4)[group]), observed=y)
 
     with pytest.raises(NotConjugateError, match=r"(?s)'u' feeds the Poisson.*'s' reaches no"):
-        detect(build(write))
+        detect(build(write), needs_omega=True)
 
 
 def test_explain_says_who_updates_what_and_escapes_names():
     with pm.Model():
         sigma = pm.HalfNormal("sigma")
-        bernoulli(X @ pm.Normal("<b>", 0, sigma, shape=P) + pm.Laplace("a", 0, 1))
+        bernoulli(X @ pm.Normal("<b>", 0, sigma, shape=P) + pm.Poisson("a", 1))
         explanation = explain()
     assert (list(explanation.updated), list(explanation.left)) == (["sigma", "<b>"], ["a"])
     assert "2 of the 3" in str(explanation)
-    assert "a: It has a Laplace prior" in str(explanation)
+    assert "a: It is discrete" in str(explanation)
     assert "<code>&lt;b&gt;</code>" in explanation._repr_html_()
 
 
 @pytest.mark.parametrize(
     ("write", "text"),
     [
-        (lambda: pm.Poisson("y", pt.exp(X @ normal()), observed=y), "b: It feeds the Poisson"),
+        (lambda: pm.Normal("y", X @ normal(), observed=x), "b: It reaches no likelihood"),
         (lambda: pm.Bernoulli("y", logit_p=X @ normal(), observed=y + 1), "0 or 1"),
         (lambda: bernoulli(pm.Flat("b") * (y - 0.5)), "improper"),
         (lambda: None, "no variable"),

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -7,7 +9,6 @@ from scipy.special import expit
 
 from pymc_polyagamma.core.plain_density import log_terms
 from pymc_polyagamma.errors import NotConjugateError
-from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.reading import detect
 from tests.reading.oracle import (
     GROUPS,
@@ -20,6 +21,7 @@ from tests.reading.oracle import (
     counts,
     group,
     labels,
+    missing,
     names,
     normal,
     x,
@@ -31,13 +33,13 @@ EXPOSURE = np.exp(x)
 TABLE = np.eye(3, dtype=int)[labels] * counts[:, None] + 1
 
 
-def missing(data):
-    return np.ma.masked_array(data, np.arange(N) % 5 == 1)
-
-
 SIGMOIDS = {
     "invlogit": pm.math.invlogit,
     "fraction": lambda e: 1 / (1 + exp(-e)),
+    "powers of e": lambda e: 1 / (1 + math.e**-e),
+    "powers of 2": lambda e: 2**e / (1 + 2**e),
+    "powers of 10": lambda e: 1 / (1 + 10 ** (-e / 4)),
+    "exp2": lambda e: 1 / (1 + pt.exp2(e)),
     "odds": lambda e: exp(e) / (exp(e) + 1.0),
     "two odds": lambda e: exp(e) / (exp(x - e) + exp(e)),
     "complement": lambda e: 1 - sigmoid(e),
@@ -60,7 +62,7 @@ LOOK_ALIKES = {
     "cloglog": lambda e: 1 - exp(-exp(e)),
     "wrong denominator": lambda e: 1 / (2 + exp(-e)),
     "other numerator": lambda e: exp(e) / (1 + exp(2 * e) + exp(e)),
-    "transposed numerator": lambda e: exp(e[::-1]) / (1 + exp(e)),
+    "transposed numerator": lambda e: exp(e[::-1] / 9) / (1 + exp(e / 9)),
     "wide guard": lambda e: pt.switch(pt.eq(p := sigmoid(e), 0), 0.1, p),
 }
 
@@ -125,37 +127,36 @@ TAKEN = {
     ),
 }
 
-REFUSED = {
+WITHOUT_OMEGA = {
     "Poisson": lambda e: pm.Poisson("y", exp(e), observed=counts),
-    "softmax": lambda e: pm.OrderedLogistic("y", e, cutpoints=np.array([-1, 1.0]), observed=labels),
-    "mixture": lambda e: pm.ZeroInflatedBinomial("y", 0.9, 6, sigmoid(e), observed=counts),
-    "Censored": lambda e: pm.Censored(
-        "y", pm.Binomial.dist(6, logit_p=e), lower=None, upper=5, observed=counts
-    ),
-    "total_size": lambda e: pm.Bernoulli("y", logit_p=e, observed=y, total_size=99),
-    "minibatch": lambda e: bernoulli(e * pm.Minibatch(x, batch_size=N)),
-    "CustomDist": lambda e: pm.CustomDist("y", e, logp=lambda v, e: -pt.softplus(e), observed=y),
     "Potential": lambda e: (bernoulli(e), pm.Potential("penalty", -(e**4).sum())),
     "dispersion": lambda e: pm.NegativeBinomial("y", mu=exp(e), alpha=exp(e[0]), observed=counts),
-    "counts": lambda e: pm.Binomial("y", n=(e**2).astype(int) + 6, logit_p=e, observed=counts),
-    "mu=exp": lambda e: pm.NegativeBinomial("y", mu=pt.softplus(e), alpha=2, observed=counts),
-    "last axis": lambda e: pm.Categorical("y", pm.math.softmax(e[:, None] * X), observed=labels),
+    "not linear": lambda e: pm.NegativeBinomial("y", mu=pt.softplus(e), alpha=2, observed=counts),
     "more than one class": lambda e: pm.Categorical("y", logit_p=e[:, None] * X, observed=labels),
     "Normal variable": lambda e: (bernoulli(e), pm.Normal("u", 0, exp(e[0]))),
     "Laplace variable": lambda e: (bernoulli(e), pm.Laplace("u", e[0], 1)),
+}
+REFUSED = {
+    "total_size": lambda e: pm.Bernoulli("y", logit_p=e, observed=y, total_size=99),
+    "minibatch": lambda e: bernoulli(e * pm.Minibatch(x, batch_size=N)),
+    "counts": lambda e: pm.Binomial("y", n=(e**2).astype(int) + 6, logit_p=e, observed=counts),
 }
 
 
 @pytest.mark.parametrize("spelling", SIGMOIDS)
 def test_spellings_of_the_sigmoid(spelling):
-    check(build(lambda: pm.Bernoulli("y", SIGMOIDS[spelling](X @ normal()), observed=y)))
+    model = build(lambda: pm.Bernoulli("y", SIGMOIDS[spelling](X @ normal()), observed=y))
+    [system] = check(model).problem.systems
+    assert system.size == P
+    assert system.likelihoods[0].family.is_augmented
 
 
 @pytest.mark.parametrize("spelling", LOOK_ALIKES)
-def test_look_alikes_are_refused(spelling):
+def test_look_alikes_are_taken_as_they_are_written(spelling):
     model = build(lambda: pm.Bernoulli("y", LOOK_ALIKES[spelling](X @ normal()), observed=y))
     with pytest.raises(NotConjugateError, match=r"'b' .*Bernoulli likelihood 'y'"):
-        detect(model)
+        detect(model, needs_omega=True)
+    assert check(model).problem.systems[0].size == P
 
 
 @pytest.mark.parametrize("name", TAKEN)
@@ -169,20 +170,27 @@ def test_other_likelihoods_are_refused_by_name(obstacle):
         detect(build(lambda: REFUSED[obstacle](X @ normal())))
 
 
-def test_a_negative_binomials_logit_is_its_log_mean():
-    model = build(TAKEN["unknown dispersion"])
-    found = detect(model)
-    system, beta, alpha = found.problem.systems[0], np.array([0.3, -1.0, 0.5]), 2.5
-    rows, values = system.likelihoods[0], system.values_at(np.append(beta, np.log(alpha)))
-    assert system.effects.coefficient.tolist() == [0, 1, 2]
-    np.testing.assert_allclose(rows.logit(beta), X @ beta + x)
-    np.testing.assert_allclose(rows.shift(values), -np.log(alpha))
-    np.testing.assert_allclose(rows.trials(values), counts + alpha)
+@pytest.mark.parametrize("obstacle", WITHOUT_OMEGA)
+def test_only_the_published_sampler_needs_a_conjugate_form(obstacle):
+    model = build(lambda: WITHOUT_OMEGA[obstacle](X @ normal()))
+    with pytest.raises(NotConjugateError, match=f"'b' .*{obstacle}"):
+        detect(model, needs_omega=True)
+    check(model)
 
-    [likelihood] = found.likelihoods
-    point = dict(zip(found.updated, [beta, np.log(alpha)], strict=True))
-    np.testing.assert_allclose(evaluate(likelihood.logit, point), X @ beta + x - np.log(alpha))
-    np.testing.assert_allclose(evaluate(likelihood.trials, point), counts + alpha)
+
+def test_a_softmax_over_the_wrong_axis_is_an_error():
+    with pytest.raises(NotConjugateError, match="Row 0 of the Categorical likelihood 'y'"):
+        detect(build(lambda: pm.Categorical("y", pm.math.softmax(class_logits()), observed=labels)))
+
+
+def test_a_negative_binomials_predictor_is_its_log_mean():
+    [system] = detect(build(TAKEN["unknown dispersion"])).problem.systems
+    beta, alpha = np.array([0.3, -1.0, 0.5]), 2.5
+    effects = system.effects(beta, system.values_at(np.append(beta, np.log(alpha))))
+    [log_mean], [successes, trials, shift] = system.likelihoods[0].inputs_at(effects)
+    np.testing.assert_allclose(log_mean, X @ beta + x)
+    np.testing.assert_allclose([successes, trials], [counts, counts + alpha])
+    np.testing.assert_allclose(shift, -np.log(alpha))
 
 
 @pytest.mark.parametrize("alpha", [0.01, 999.0, 1001.0, 1e15])
@@ -194,33 +202,37 @@ def test_the_dispersions_normaliser_is_accurate_near_poisson(alpha):
     np.testing.assert_allclose(total, exact, rtol=1e-12)
 
 
-def test_a_coefficient_that_feeds_something_else_is_left():
+def test_a_coefficient_that_feeds_something_else_is_left_by_the_published_sampler():
     def write():
         shared = normal("shared", ())
         bernoulli(X @ normal() + shared * x)
         pm.Poisson("z", exp(shared), observed=counts)
 
-    assert "Poisson likelihood 'z'" in check(build(write), left=["shared"]).left["shared"]
+    found = check(build(write), left=["shared"], needs_omega=True)
+    assert "Poisson likelihood 'z'" in found.left["shared"]
+    check(build(write))
 
 
-def test_a_coefficient_shared_between_classes_is_left():
+def test_a_coefficient_shared_between_classes_is_left_by_the_published_sampler():
     def write():
         pm.Categorical("y", logit_p=class_logits() + normal("price", ()) * X, observed=labels)
 
-    check(build(write), left=["price"])
+    check(build(write), left=["price"], needs_omega=True)
+    check(build(write))
 
 
 def test_unknown_trials_are_conditioned_on():
     def write():
         pm.Binomial("y", n=pm.Poisson("n", 9), logit_p=X @ normal(), observed=counts)
 
-    assert not check(build(write), left=["n"]).problem.systems[0].likelihoods[0].trials.is_constant
+    [rows] = check(build(write), left=["n"]).problem.systems[0].likelihoods
+    assert not rows.givens[1].is_constant
 
 
 def test_missing_outcomes_are_integrated_out_and_drawn():
     found = check(build(lambda: pm.Bernoulli("y", logit_p=X @ normal(), observed=missing(y))))
     [rows], [imputer] = found.problem.systems[0].likelihoods, found.imputers
-    assert (imputer.name, len(rows.logit)) == ("y_unobserved", N - 3)
+    assert (imputer.name, len(rows)) == ("y_unobserved", N - 3)
     states = np.zeros((2000, found.problem.size))
     states[:, :P] = [1.0, -2.0, 0.5]
     p = expit(X[missing(y).mask] @ states[0, :P])
@@ -250,7 +262,9 @@ def test_imputers_draw_arrays_of_the_variables_kind(name):
     ids=["bernoulli", "categorical", "negative binomial"],
 )
 def test_missing_outcomes_that_are_read_are_conditioned_on(write):
-    found = check(build(lambda: bernoulli(normal("c", ()) * write(), "z")), left=["y_unobserved"])
+    model = build(lambda: bernoulli(normal("c", ()) * write(), "z"))
+    check(model, left=detect(model).left.keys() & {"y_unobserved"})
+    found = check(model, left=["y_unobserved"], needs_omega=True)
     assert not found.imputers
     assert len(found.problem.systems[0].likelihoods) == 3
     assert "y_unobserved" in names(found.problem, found.problem.systems[0].values.inputs)

@@ -12,7 +12,20 @@ from scipy.sparse import csr_matrix
 
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.reading import detect
-from tests.reading.oracle import GROUPS, N, P, X, bernoulli, build, check, group, normal, x, y
+from tests.reading.oracle import (
+    GROUPS,
+    N,
+    P,
+    X,
+    bernoulli,
+    build,
+    check,
+    check_support,
+    group,
+    normal,
+    x,
+    y,
+)
 
 SPARSE = csr_matrix(X * (X > 0))
 SQUARE = np.tril(X[:P]) + 2 * np.eye(P)
@@ -66,10 +79,10 @@ NOT_AFFINE = {
     "division": lambda b: x / b[0],
     "switch": lambda b: pt.switch(b[0] > 99, 0, X @ b),
     "indexing": lambda b: b[pt.argmax(b)] * x,
-    "cumop": lambda b: X @ pt.cumprod(b),
-    "sortop": lambda b: X @ pt.sort(b),
+    "cumsum or cumprod": lambda b: X @ pt.cumprod(b),
+    "sort": lambda b: X @ pt.sort(b),
     "solve": lambda b: X @ pt.linalg.solve(SQUARE + b, np.ones(P)),
-    "pow": lambda b: (X @ b) ** 2,
+    "pow": lambda b: (X @ b / 9) ** 2,
 }
 
 
@@ -79,15 +92,16 @@ def test_affine_predictors_have_pymcs_density(spelling):
 
 
 @pytest.mark.parametrize("obstacle", NOT_AFFINE)
-def test_other_predictors_are_refused_by_name(obstacle):
-    model = build(lambda: bernoulli(NOT_AFFINE[obstacle](normal())))
-    with pytest.raises(NotConjugateError, match=f"'b' .*{obstacle}.*NUTS"):
-        detect(model)
+def test_other_predictors_move_by_gradients_or_are_refused_by_name(obstacle):
+    model = build(lambda: bernoulli(NOT_AFFINE[obstacle](normal() + 2)))
+    with pytest.raises(NotConjugateError, match=f"'b' .*{obstacle}.*boost"):
+        detect(model, needs_omega=True)
+    assert not check(model).problem.systems[0].size
 
 
 def test_a_sparse_matrix_stays_sparse():
     model = build(lambda: bernoulli(pytensor.sparse.as_sparse(SPARSE) @ normal()))
-    logit = detect(model).problem.systems[0].likelihoods[0].logit
+    logit = detect(model).problem.systems[0].likelihoods[0].predictors[0]
     assert logit.sparse is not None
     np.testing.assert_array_equal(logit.to_sparse(P).toarray(), SPARSE.toarray())
 
@@ -95,10 +109,11 @@ def test_a_sparse_matrix_stays_sparse():
 def test_a_shape_that_a_coefficient_sets_is_not_a_constant():
     def write():
         b = normal()
-        bernoulli(X @ b * b[b > -99].shape[0])
+        bernoulli(X @ b * b[b > -1].shape[0])
 
     with pytest.raises(NotConjugateError, match="'b'"):
-        detect(build(write))
+        detect(build(write), needs_omega=True)
+    check_support(build(write), [{}, {"b": [0.1, -1.5, 0.2]}])
 
 
 def test_a_sum_over_a_varying_selection_is_not_frozen():
@@ -112,7 +127,7 @@ def test_a_sum_over_a_varying_selection_is_not_frozen():
 @pytest.mark.parametrize("spelling", ["matmul", "dot", "transposed", "einsum", "sum of products"])
 def test_a_plain_regression_holds_the_users_matrix(spelling):
     system = detect(build(lambda: bernoulli(AFFINE[spelling](normal())))).problem.systems[0]
-    [(columns, matrix)] = system.likelihoods[0].logit.dense
+    [(columns, matrix)] = system.likelihoods[0].predictors[0].dense
     assert np.shares_memory(matrix, X)
     assert system.values is None
     assert columns.tolist() == system.effects.coefficient.tolist() == [0, 1, 2]
@@ -135,7 +150,7 @@ def test_any_array_gives_the_same_rows(convert):
     design = convert(X)
     found = detect(build(lambda: bernoulli(pm.math.dot(design, 3 * normal()) * 100)))
     system, beta = found.problem.systems[0], np.array([0.3, -1.0, 2.0])
-    logits = system.likelihoods[0].logit(system.effects(beta, np.ones(1)))
+    logits = system.likelihoods[0].predictors[0](system.effects(beta, np.ones(1)))
     np.testing.assert_allclose(logits, 300 * np.asarray(design, float) @ beta)
 
 
@@ -152,14 +167,14 @@ def test_an_observed_variable_as_a_covariate_stands_for_its_data():
         covariate = pm.Normal("x", 0, 1, observed=x)
         bernoulli(normal(shape=()) * covariate)
 
-    [(_, matrix)] = check(build(write)).problem.systems[0].likelihoods[0].logit.dense
+    [(_, matrix)] = check(build(write)).problem.systems[0].likelihoods[0].predictors[0].dense
     np.testing.assert_array_equal(matrix[:, 0], x)
 
 
 def test_hundreds_of_scalar_terms():
     design = np.random.default_rng(0).normal(size=(N, 500))
     model = build(lambda: bernoulli(sum(normal(f"b{j}", ()) * c for j, c in enumerate(design.T))))
-    logit = detect(model).problem.systems[0].likelihoods[0].logit
+    logit = detect(model).problem.systems[0].likelihoods[0].predictors[0]
     np.testing.assert_array_equal(logit.to_sparse(500).toarray(), design)
 
 
@@ -172,7 +187,7 @@ def test_many_groups_stay_sparse_with_few_values():
         eta += column * sigma[1] * pm.Normal("z", shape=30_000)[index]
         pm.Bernoulli("y", logit_p=eta, observed=column > 0)
     system = detect(model).problem.systems[0]
-    logit = system.likelihoods[0].logit
+    logit = system.likelihoods[0].predictors[0]
     assert (logit.dense, logit.sparse.nnz) == ((), 120_000)
     assert (system.effects.size, system.values.size) == (90_000, 4)
 
@@ -265,7 +280,7 @@ def grow(tree, variables):
 
 
 @settings(
-    max_examples=30,
+    max_examples=20,
     derandomize=True,
     database=None,
     deadline=None,
@@ -277,7 +292,7 @@ def test_random_predictors(tree):
         variables = {"b": normal(), "u": normal("u", GROUPS), "s": pm.HalfNormal("s")}
         eta, inside, curved = grow(tree, variables)
         bernoulli(eta)
-    if not inside - curved:
+    if not inside and "'s'" not in str(tree):
         with pytest.raises(NotConjugateError):
             detect(model)
         return

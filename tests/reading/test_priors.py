@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -74,6 +76,10 @@ GAUSSIAN = {
     )[1],
     "ICAR": lambda: pm.ICAR("u", RING, scale(), zero_sum_stdev=0.1),
     "CAR": lambda: pm.CAR("u", MEAN, RING, pm.Uniform("alpha", -1, 1), pm.Gamma("tau", 2, 2)),
+    "CAR on a weighted map": lambda: pm.CAR(
+        "u", MEAN, RING * abs(COVARIANCE), pm.Uniform("alpha"), 2.0
+    ),
+    "ICAR through a curve": lambda: pt.tanh(pm.ICAR("u", RING, scale(), zero_sum_stdev=0.1)),
     "sparse CAR": lambda: pm.CAR("u", MEAN, csr_matrix(1.0 * RING), 0.8, scale()),
     "GP": lambda: pm.gp.Latent(cov_func=kernel()).prior("f", INPUTS),
     "centred GP": lambda: pm.gp.Latent(cov_func=kernel()).prior("f", INPUTS, reparameterize=False),
@@ -92,7 +98,7 @@ GAUSSIAN = {
     ).prior("f", INPUTS),
 }
 
-REFUSED = {
+OTHER = {
     "Laplace prior": lambda: pm.Laplace("u", 0, 1, shape=K),
     "TruncatedNormal prior": lambda: pm.TruncatedNormal("u", lower=0, shape=K),
     "transform 'ordered'": lambda: pm.Normal(
@@ -101,11 +107,13 @@ REFUSED = {
     "transform 'log'": lambda: pm.Normal(
         "u", 1, shape=K, transform=pm.distributions.transforms.log
     ),
-    "lacks the transform": lambda: pm.ZeroSumNormal("u", shape=K, default_transform=None),
     "steps": lambda: pm.RandomWalk(
         "u", innovation_dist=pm.Laplace.dist(0, 1), init_dist=start(), shape=K
     ),
     "initial distribution": lambda: pm.AR("u", [0.5], init_dist=pm.Cauchy.dist(0, 1), shape=K),
+}
+REFUSED = {
+    "lacks the transform": lambda: pm.ZeroSumNormal("u", shape=K, default_transform=None),
     "not lower triangular": lambda: pm.MvNormal("u", MEAN, chol=scale() * COVARIANCE),
     "not positive definite": lambda: pm.MvNormal("u", MEAN, cov=np.ones((K, K))),
     "must be positive": lambda: pm.Normal("u", 0, MEAN),
@@ -120,8 +128,16 @@ def test_gaussian_priors_have_pymcs_density(name):
     check(build(lambda: bernoulli(GAUSSIAN[name]()[group] * x)))
 
 
+@pytest.mark.parametrize("obstacle", OTHER)
+def test_other_priors_are_taken_but_not_by_the_published_sampler(obstacle):
+    model = build(lambda: bernoulli(OTHER[obstacle]()[group]))
+    with pytest.raises(NotConjugateError, match=f"'u'.*{obstacle}"):
+        detect(model, needs_omega=True)
+    check(model)
+
+
 @pytest.mark.parametrize("obstacle", REFUSED)
-def test_other_priors_are_refused_by_name(obstacle):
+def test_invalid_priors_are_refused_by_name(obstacle):
     with pytest.raises(NotConjugateError, match=f"'u'.*{obstacle}"):
         detect(build(lambda: bernoulli(REFUSED[obstacle]()[group])))
 
@@ -131,6 +147,23 @@ def test_diagonal_priors_stay_diagonal(name):
     system = detect(build(lambda: bernoulli(GAUSSIAN[name]()[group]))).problem.systems[0]
     [rows] = system.gaussian
     assert rows.residual.to_sparse(system.effects.size).nnz == system.size
+
+
+@pytest.mark.parametrize("name", ["ICAR", "CAR"])
+def test_a_map_is_read_in_less_memory_than_its_dense_matrix_has_entries(name):
+    side = np.eye(40, k=1, dtype=int) + np.eye(40, k=-1, dtype=int)
+    lattice = np.kron(side, np.eye(40, dtype=int)) + np.kron(np.eye(40, dtype=int), side)
+    with pm.Model() as model:
+        if name == "ICAR":
+            field = pm.ICAR("u", lattice, scale())
+        else:
+            field = pm.CAR("u", np.zeros(1600), lattice, pm.Uniform("alpha"), scale())
+        pm.Poisson("y", pt.exp(field), observed=np.arange(1600) % 3)
+    tracemalloc.start()
+    detect(model)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < lattice.size
 
 
 def test_a_gaussian_process_uses_only_the_lower_triangle():
@@ -147,4 +180,5 @@ def test_a_variable_that_bounds_another_is_not_a_coefficient():
         pm.Normal("bounded", top, 1, transform=interval, initval=1)
         bernoulli(top * x + pm.Normal("a"))
 
-    check(build(write), left=["top", "bounded"])
+    check(build(write), left=["top", "bounded"], needs_omega=True)
+    assert check(build(write)).problem.systems[0].size == 1

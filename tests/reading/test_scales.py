@@ -1,4 +1,3 @@
-import ctypes
 import pickle
 
 import numpy as np
@@ -6,6 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
+from pymc_polyagamma.core.chains.schedule import LocalPlan
 from pymc_polyagamma.core.record import NO_OWNER
 from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.errors import NotConjugateError
@@ -92,24 +92,26 @@ def test_scales_can_be_left_to_another_step():
     system = check(model, left=["sigma", "top"], vars=[model["z"], model["b"]]).problem.systems[0]
     assert (len(system.scales), system.values.log_terms) == (0, 0)
     check(model, left=["top", "b"], vars=[model["z"], model.rvs_to_values[model["sigma"]]])
-    with pytest.raises(NotConjugateError, match=r"'top' .*variable 'sigma'"):
+    with pytest.raises(NotConjugateError, match=r"'top' .*'sigma' went to another step"):
         detect(model, [model["z"], model["top"]])
 
 
-def test_a_scale_that_feeds_something_else_is_left_with_its_hyperprior():
+def test_a_scale_that_feeds_something_else_is_left_by_the_published_sampler():
     model = build(multilevel)
     with model:
         pm.Poisson("other", model["sigma"], observed=counts)
-    assert "Poisson" in check(model, left=["sigma", "top"]).left["sigma"]
+    assert "Poisson" in check(model, left=["sigma", "top"], needs_omega=True).left["sigma"]
+    check(model)
 
 
-def test_variables_that_do_not_shape_the_block_are_left():
+def test_variables_that_do_not_shape_the_block_move_beside_it():
     def write():
         eta = X @ pm.Laplace("robust", 0, 1, shape=3) + pm.StudentT("a", 4)
         bernoulli(eta + normal(shape=()) * x * pm.Bernoulli("include", 0.7))
         pm.Normal("unrelated")
 
-    check(build(write), left=["robust", "a", "include", "unrelated"])
+    check(build(write), left=["robust", "a", "include", "unrelated"], needs_omega=True)
+    check(build(write), left=["unrelated"])
 
 
 def test_a_branch_that_is_not_taken_may_be_nan():
@@ -177,9 +179,10 @@ def test_a_horseshoes_local_scales_move_one_value_each(spelling):
 
 
 @pytest.mark.parametrize("spelling", ENTANGLED)
-def test_long_vectors_that_do_not_separate_are_left(spelling):
-    found = check(build(lambda: bernoulli(WIDE @ ENTANGLED[spelling]())), left=["lam"])
-    assert "jointly" in found.left["lam"]
+def test_long_vectors_that_do_not_separate_move_by_gradients(spelling):
+    model = build(lambda: bernoulli(WIDE @ ENTANGLED[spelling]()))
+    assert "jointly" in check(model, left=["lam"], needs_omega=True).left["lam"]
+    assert "gradients" in check(model).roles["lam"]
 
 
 def checked_scale():
@@ -201,16 +204,14 @@ def process():
 @pytest.mark.parametrize("write", [checked_scale, dispersed, process])
 def test_the_compiled_values_equal_the_plain_ones(write):
     values = pickle.loads(pickle.dumps(detect(build(write)).problem)).systems[0].values
-    signature = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
-    compiled, out = signature(values.function.address()), np.empty(values.size)
-    inputs = np.random.default_rng(0).uniform(0.5, 1.5, len(values.inputs))
-    assert compiled(inputs.ctypes.data, out.ctypes.data) == 0
-    np.testing.assert_allclose(out, values.function(inputs), rtol=1e-9, atol=1e-12)
+    compiled = values.function.bind()
+    compiled.inputs[:] = inputs = np.random.default_rng(0).uniform(0.5, 1.5, len(values.inputs))
+    assert compiled.run()
+    np.testing.assert_allclose(compiled.outputs, values.function(inputs), rtol=1e-9, atol=1e-12)
     for invalid in (-1.0, np.nan):
-        inputs[0] = invalid
-        assert compiled(inputs.ctypes.data, out.ctypes.data) == 1
+        compiled.inputs[0] = inputs[0] = invalid
+        assert not compiled.run()
         assert not np.isfinite(values.function(inputs)).all()
-    assert pickle.loads(pickle.dumps(values)).function.address() == values.function.address()
 
 
 UNPAIRED = {
@@ -227,4 +228,4 @@ def test_a_coefficient_is_integrated_out_only_if_a_scale_has_it_alone(spelling):
     model = build(lambda: bernoulli(WIDE @ (HORSESHOES | UNPAIRED)[spelling]()))
     [system] = detect(model).problem.systems
     layout = SystemLayout(system, np.zeros(system.size, int))
-    assert sum(map(bool, layout.shrinkage)) == (spelling in HORSESHOES)
+    assert sum(bool(pairs) for _, pairs in LocalPlan(layout).locals) == (spelling in HORSESHOES)

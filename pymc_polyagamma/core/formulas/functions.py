@@ -108,9 +108,14 @@ def _log_of_sum(parts: Sum, whole: Expression) -> Expression | None:
         return functools.reduce(
             log_add_exp, [*logs, constant(math.log(offset))] if offset else logs
         )
+    if not offset and sorted(terms.values()) == [-1, 1] and all(x.op == "exp" for x in terms):
+        low, high = (x.operands[0] for x in sorted(terms, key=terms.__getitem__))
+        return high + log1mexp(low - high)
     (x, multiple), *others = terms.items()
     if not others and multiple > 0 and not offset:
         return math.log(multiple) + log(x)
+    if not others and offset == multiple > 0 and x.op == "expm1":
+        return math.log(offset) + x.operands[0]
     if not others and offset == -multiple > 0 and x.op in (*CUMULATIVE, "exp"):
         [y] = x.operands
         return math.log(offset) + (log1mexp(y) if x.op == "exp" else _log_cumulative(x.op, -y))

@@ -1,11 +1,13 @@
 """Checks on the numbers of a finished system."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Vector
+from pymc_polyagamma.core.plain_density import log_density
 from pymc_polyagamma.core.record import (
     NO_COEFFICIENT,
     Affine,
@@ -18,6 +20,9 @@ from pymc_polyagamma.reading.affine.forms import entry_rows
 from pymc_polyagamma.reading.factors import Factor
 
 _CHUNK_ROWS = 8192
+# The nearer three come before a sigmoid rounds to 1, and the others after any clipping of it.
+_FAR = np.array([[25, 30, 35], [60, 120, 240]])
+_LEVEL, _MOST_PROBED = 1e-6, 16
 
 
 def require_finite(
@@ -68,6 +73,24 @@ def require_possible(
             "values. Check that its outcome is in range and its data are finite; if they are, give "
             "an `initval` under which it can happen."
         )
+
+
+def require_falling(system: System, state: Vector, positions: Indices, problem: Problem) -> None:
+    """Refuse an element of θ that has a flat prior, if the density levels off far along it."""
+    start = state.copy()
+    start[system.coefficients] += 0.01 * (2 + np.sin(np.arange(system.size)))
+    probes = itertools.product(positions[:_MOST_PROBED], (*_FAR, *-_FAR))
+    for position, steps in probes:
+        far = np.tile(start, (len(steps), 1))
+        far[:, position] += steps
+        with np.errstate(all="ignore"):
+            is_level = np.ptp([log_density(system, each) for each in far]) < _LEVEL
+        if is_level:
+            raise NotConjugateError(
+                f"The posterior is improper. The prior of {problem.label(position)} is flat, and "
+                f"the likelihood levels off as it {'grows' if steps[0] > 0 else 'falls'}. Give it a "
+                "proper prior, such as a wide Normal."
+            )
 
 
 def _affines(

@@ -1,9 +1,11 @@
 """Exact draws of the discrete variables and missing outcomes that the chain has summed out."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_polyagamma.core.arrays import Matrix
+from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.graph.frozen import FrozenGraph
 from pymc_polyagamma.graph.function import GraphValues
 from pymc_polyagamma.reading.building.placement import Layout
@@ -18,7 +20,8 @@ class Imputer:
     def __init__(self, latent: Latent, graph: ModelGraph, layout: Layout) -> None:
         dependence, prior = graph.dependence, latent.prior
         self._op, tensors = prior.op, parameters(prior.distribution)
-        if latent.log_odds is not None:
+        self.is_summed = latent.log_odds is not None  # Whether likelihoods depend on it.
+        if self.is_summed:
             tensors = [pt.sigmoid(latent.log_odds)]
         parents = dependence.parents(*tensors)
         inputs = [value for value in graph.values if value in parents]
@@ -37,14 +40,9 @@ class Imputer:
         shape = self._variable.shape
         size = shape[: len(shape) - self._op.ndim_supp]
         draws = np.empty((len(states), *shape), self._variable.dtype)
-        function = self._parameters.bind() if self._parameters.is_interpreted else None
-        for number, state in enumerate(states):
-            if function:
-                function.inputs[:] = state[self._inputs]
-            is_done = function is not None and function.run()
-            flat = (
-                function.outputs if function and is_done else self._parameters(state[self._inputs])
-            )
+        for number, (state, flat) in enumerate(
+            zip(states, self._parameters_at(states), strict=True)
+        ):
             parts = zip(np.split(flat, self._ends), self._types, strict=True)
             arguments = [x.reshape(own).astype(dtype) for x, (own, dtype) in parts]
             if self._is_binary:  # SciPy's Bernoulli costs a hundred times as much.
@@ -53,3 +51,15 @@ class Imputer:
                 draws[number] = self._op.rng_fn(rng, *arguments, size)
             self._variable.write(state, draws[number])
         return draws
+
+    def _parameters_at(self, states: Matrix) -> Iterator[Vector]:
+        function = self._parameters.bind() if self._parameters.is_interpreted else None
+        for state in states:
+            if function:
+                function.inputs[:] = state[self._inputs]
+            # The machine gives up at a number that is not finite, which NumPy hands on.
+            yield (
+                function.outputs
+                if function and function.run()
+                else self._parameters(state[self._inputs])
+            )

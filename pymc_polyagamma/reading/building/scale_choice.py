@@ -15,10 +15,17 @@ _LONGEST_SHARED_VECTOR = 8
 _LONGEST_WALK, _MOST_WALKING = 10, 32
 _LONGEST_WALK_BESIDE_GRADIENTS = 3
 _MOST_SINGLE_FLIPS = 256  # Each costs a factorisation.
+_TOO_MANY = Obstacle(
+    f"is among more than {_MOST_WALKING} elements that shape the coefficients jointly, and "
+    "boost=False moves none by gradients",
+    "Leave `boost` at its default, or leave it to the step that PyMC assigns.",
+)
 
 
-def choose_roles(plan: Plan, assemblies: Sequence[Assembly], graph: ModelGraph) -> Roles:
-    """Return the roles, or raise `ExcludedError` for indicators that would move too slowly."""
+def choose_roles(
+    plan: Plan, assemblies: Sequence[Assembly], graph: ModelGraph, needs_omega: bool
+) -> Roles:
+    """Return the roles, or raise `ExcludedError` for variables that would move too slowly."""
     theta = plan.host.theta
     sizes = {value: graph.dependence.point[value].size for value in theta + plan.host.guests}
     shaping = [x for x in theta if any(x in block.scales for block in plan.blocks)]
@@ -38,6 +45,11 @@ def choose_roles(plan: Plan, assemblies: Sequence[Assembly], graph: ModelGraph) 
         ordered = sorted((x for x in values if sizes[x] <= longest), key=sizes.__getitem__)
         return ordered[: np.sum(np.cumsum([sizes[x] for x in ordered]) <= _MOST_WALKING)]
 
+    if needs_omega:
+        scales = smallest(continuous, _MOST_WALKING)
+        if excess := [x for x in continuous if x not in scales]:
+            raise ExcludedError(excess, _TOO_MANY)
+        return Roles(scales, local, [], [])
     scales = smallest((x for x in continuous if x in shaping), _LONGEST_WALK)
     if len(scales) < len(continuous):
         # Gradients then come free, and only a funnel needs a move that carries the coefficients.

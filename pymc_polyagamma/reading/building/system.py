@@ -127,8 +127,8 @@ class Assembly:
         if reading in self.block.readings:
             return terms
         try:
-            if not self._dependence.is_random(factor.logp):
-                return [factor.logp, *terms]
+            if not self._dependence.is_random(reading.logp):
+                return [reading.logp, *terms]
         except (NotImplementedError, TypeError, ValueError):
             pass
         cause = f"is in {factor.description}, whose density we cannot evaluate alone"

@@ -45,10 +45,9 @@ class Verifier:
         self._terms = [
             x.row_wise.term if x.row_wise else x.factor.logp for x, _ in assembly.outcomes
         ]
-        others = [x.factor for x in self._readings if not x.outcomes]
-        self._terms += [x.logp for x in others] + [
-            x.jacobian for x in others if x.jacobian is not None
-        ]
+        others = [x for x in self._readings if not x.outcomes]
+        self._terms += [x.logp for x in others]
+        self._terms += [x.factor.jacobian for x in others if x.factor.jacobian is not None]
 
     def verify(self) -> None:
         """Raise `NotConjugateError` if the two differ when the coefficients or θ move."""

@@ -18,6 +18,7 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.special import Softmax
 
 from pymc_polyagamma.graph.dependence import Dependence
+from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.movement import (
     data_inputs,
     data_positions,
@@ -26,6 +27,7 @@ from pymc_polyagamma.graph.movement import (
     move,
 )
 from pymc_polyagamma.graph.traversal import inputs_of, op_of, postorder, rebuild, scalar_op_of
+from pymc_polyagamma.reading.likelihoods.signs import is_never_negative
 
 # Bambi moves a probability that has rounded to 0 or 1 by this much at most.
 _LARGEST_GUARD = 2e-7
@@ -41,6 +43,7 @@ class Links:
     def __init__(self, dependence: Dependence, subject: str = "a likelihood") -> None:
         self.dependence, self.subject = dependence, subject
         self.unresolved: list[Variable] = []  # The tensors whose logarithm cancelled nothing.
+        self.assumes_signs = False  # Whether a ratio of negative numbers would have been lost.
 
     def logit(self, p: Variable) -> Variable:
         """Return ``log(p / (1 - p))``."""
@@ -62,7 +65,10 @@ class Links:
             return self._moved(x, self.log)
         if _is(x, ps.Exp):
             return x.owner.inputs[0]
+        if _is(x, ps.Exp2):
+            return x.owner.inputs[0].astype("float64") * np.log(2.0)
         if _is(x, ps.TrueDiv):
+            self._note_ratio(*x.owner.inputs)
             return self.log(x.owner.inputs[0]) - self.log(x.owner.inputs[1])
         if _is(x, ps.Pow):
             return x.owner.inputs[1] * self.log(x.owner.inputs[0])
@@ -88,12 +94,13 @@ class Links:
         if not _is(condition := x.owner.inputs[0], ps.LT | ps.GT):
             return None
         z = condition.owner.inputs[0]
-        # The upper tail goes first: PyMC 6 writes the lower one as that of −z.
-        for formula in (normal_lccdf, normal_lcdf):
-            if _is(template := formula(0.0, 1.0, z.type()), ps.Switch):
-                [own] = rebuild([template], {template.owner.inputs[0].owner.inputs[0]: z, z: z})
-                if equal_computations([own], [x], [z], [z], strict_dtype=False):
-                    return z if formula is normal_lcdf else -z
+        for formula, sign in ((normal_lcdf, 1), (normal_lccdf, -1)):
+            template = formula(0.0, 1.0, argument := z.type())
+            tested = template.owner.inputs[0].owner.inputs[0]  # The argument, or its negative.
+            [own] = rebuild([template], {tested: z, z: z})
+            if equal_computations([own], [x], [z], [z], strict_dtype=False):
+                ones = np.ones([length or 1 for length in z.type.shape])
+                return z if sign * evaluate(tested, {argument: ones}).flat[0] > 0 else -z
         return None
 
     def class_logits(self, p: Variable) -> Variable:
@@ -132,7 +139,11 @@ class Links:
         axes = tuple(summed.owner.op.axis or range(weights.type.ndim))
         if tuple(shuffle.augment) != axes or list(shuffle.shuffle) != sorted(shuffle.shuffle):
             raise NoMatchError
+        self._note_ratio(weights)
         return self.log(weights), axes
+
+    def _note_ratio(self, *parts: Variable) -> None:
+        self.assumes_signs |= not any(is_never_negative(x, self.dependence) for x in parts)
 
     def _moved(self, variable: Variable, invert: Callable[[Variable], Variable]) -> Variable:
         """Invert the data inputs of a movement, and move the results instead."""
@@ -157,7 +168,7 @@ class Links:
 
         def is_exponential(y: Variable) -> bool:
             is_power = _is(y, ps.Pow) and self._at_least(y.owner.inputs[0], np.finfo(float).tiny)
-            return (_is(y, ps.Exp) or is_power) and not self.dependence.is_constant(y)
+            return (_is(y, ps.Exp | ps.Exp2) or is_power) and not self.dependence.is_constant(y)
 
         return any(map(is_exponential, postorder([x], operands)))
 
@@ -204,7 +215,9 @@ class Links:
         """Match ``a / (a + b)``, as in ``1 / (1 + exp(-x))`` and ``exp(x) / (1 + exp(x))``."""
         if self._number(total) == 2:
             return self._hyperbolic(part)
-        return self.log(part) - self.log(self._other_operand(total, ps.Add, part))
+        rest = self._other_operand(total, ps.Add, part)
+        self._note_ratio(part, rest)
+        return self.log(part) - self.log(rest)
 
     def _reciprocal(self, total: Variable) -> Variable:
         return self._share(pt.constant(1.0), total)

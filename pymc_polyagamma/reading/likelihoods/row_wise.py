@@ -15,53 +15,83 @@ from pymc_polyagamma.core.formulas.expressions import Expression
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.graph.dependence import Dependence, Variables
 from pymc_polyagamma.graph.movement import is_copy
-from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_of, scalar_op_of
+from pymc_polyagamma.graph.traversal import (
+    core_op_of,
+    inputs_of,
+    op_of,
+    postorder,
+    rebuild,
+    scalar_op_of,
+)
 from pymc_polyagamma.reading.affine.operations import rule_for
-from pymc_polyagamma.reading.factors import Factor
+from pymc_polyagamma.reading.factors import Factor, parameters
+from pymc_polyagamma.reading.likelihoods.ordered_probit import plainer_probabilities
 from pymc_polyagamma.reading.likelihoods.outcome import Outcome
-from pymc_polyagamma.reading.likelihoods.structure import Structure
+from pymc_polyagamma.reading.likelihoods.structure import Structure, are_counts
 from pymc_polyagamma.reading.likelihoods.translation import SplitError, Translation
+from pymc_polyagamma.reading.naming import class_table
 from pymc_polyagamma.reading.obstacles import UnsupportedError
 
 _MOST_FORMULAS = 100
 _WORTH_SPLITTING = 200  # With this many rows, each kind of outcome repays a formula of its own.
-_LINKS = ("exp", "sigmoid", "softplus", "normal_cdf", "log_normal_cdf", "log", "log1p")
+_LOGITS = {"sigmoid", "softplus"}
+_LINKS = {*_LOGITS, "exp", "normal_cdf", "log_normal_cdf", "log", "log1p", "log1mexp"}
 
 
 class RowWise:
     """Reads a factor as `outcomes`, or raises `UnsupportedError`.
 
     `term` is its log density, row by row, and `checks` are the conditions that no row holds.
-    `gaussian` are the variables that might be coefficients.
+    `gaussian` are the variables that might be coefficients. `has_counts` and `has_logit` are the
+    signs by which a density that has no dtype is known to be of discrete outcomes.
     """
 
     def __init__(self, factor: Factor, dependence: Dependence, gaussian: Variables) -> None:
-        self._dependence, self._gaussian = dependence, gaussian
-        self._density, weights = _rows_and_weights(factor.logp, dependence)
+        self._factor, self._dependence, self._gaussian = factor, dependence, gaussian
+        density, weights = _rows_and_weights(factor.logp, dependence)
+        self.term, self._density = density * weights, _plainer(density, factor)
         dependence.learn_shapes([self._density])
-        shape = dependence.shape(self._density)
-        self._weights = np.broadcast_to(weights, shape).ravel()
-        self._require_sound_weights(factor)
-        self.term = self._density * weights
-        self._structure = Structure(dependence, len(self._weights), gaussian)
-        self.has_link = False
+        self._weights = np.broadcast_to(weights, dependence.shape(self._density)).ravel()
+        self._structure = structure = Structure(dependence, len(self._weights), gaussian)
+        has_whole_data = structure.has_whole_data(self._density)
+        if isinstance(op_of(density), CheckAndRaise):  # As PyMC's own densities end.
+            self._require_sound_weights(0 if has_whole_data else -np.inf)
+        else:
+            self._require_sound_weights(-np.inf)
+            has_whole_data |= are_counts(self._weights)
+        self._operations: set[str] = set()
         try:
             self.outcomes = list(self._outcomes(np.arange(len(self._weights))))
+            self.checks = list(self._checks())
         except RecursionError:
             raise UnsupportedError("is too deep a formula") from None
-        unchecked = [x for x, left in self._structure.unchecked.items() if left.any()]
-        if any(map(self._structure.bends, unchecked)):
-            raise UnsupportedError("checks parameters that belong to none of its rows")
-        self.checks = [pt.switch(pt.all(x), 0.0, -np.inf) for x in unchecked]
+        self.has_counts = has_whole_data and not self._operations.isdisjoint(_LINKS)
+        self.has_logit = not self._operations.isdisjoint(_LOGITS) and len(self._weights) > 1
 
-    def _require_sound_weights(self, factor: Factor) -> None:
-        is_density = isinstance(op_of(self._density), CheckAndRaise)  # As PyMC's own end.
-        is_bad = ~np.isfinite(self._weights) | (is_density & (self._weights < 0))
+    def _require_sound_weights(self, least: float) -> None:
+        is_bad = ~np.isfinite(self._weights) | (self._weights < least)
         if is_bad.any():
             raise NotConjugateError(
-                f"Row {np.argmax(is_bad)} of {factor.description} has the weight "
+                f"Row {np.argmax(is_bad)} of {self._factor.description} has the weight "
                 f"{self._weights[is_bad][0]:g}. Weights must be finite, and 0 or more."
             )
+
+    def _checks(self) -> Iterator[Variable]:
+        for condition, left in list(self._structure.unchecked.items()):
+            if self._dependence.is_constant(condition):
+                if not np.all(self._dependence.number(condition)):
+                    raise NotConjugateError(
+                        f"A fixed parameter of {self._factor.description} is out of range. "
+                        "model.debug() shows which."
+                    )
+            elif left.any() and not self._always_holds(condition, np.flatnonzero(left)):
+                yield pt.switch(pt.all(condition), 0.0, -np.inf)
+
+    def _always_holds(self, condition: Variable, elements: np.ndarray) -> bool:
+        try:
+            return Translation(self._structure).at(condition, elements).number == 1
+        except (SplitError, UnsupportedError):
+            return False
 
     def _outcomes(self, everything: np.ndarray) -> Iterator[Outcome]:
         waiting = [(everything, len(everything) >= _WORTH_SPLITTING)] if len(everything) else []
@@ -88,7 +118,7 @@ class RowWise:
         weight = e.variable("weight")
         density = e.times(weight, density)
         used = list(e.postorder([density], lambda x: x.operands))
-        self.has_link |= any(x.op in _LINKS for x in used)
+        self._operations |= {x.op for x in used}
         tensors = {
             x: translation.inputs[x][0].ravel()[pt.constant(translation.inputs[x][1])]
             for x in used
@@ -106,6 +136,14 @@ class RowWise:
     def _may_have_coefficients(self, tensor: Variable) -> bool:
         is_affine = tensor.owner is None or rule_for(tensor, self._dependence) is not None
         return is_affine and bool(self._dependence.parents(tensor) & self._gaussian)
+
+
+def _plainer(density: Variable, factor: Factor) -> Variable:
+    if factor.kind != "OrderedProbit" or factor.distribution is None:
+        return density
+    table = class_table(parameters(factor.distribution)[-1])
+    copies = {x: x for x in postorder([table, factor.point])}
+    return rebuild([density], copies | {table: plainer_probabilities(table)})[0]
 
 
 def _two_kinds(density: Expression, translation: Translation) -> np.ndarray | None:

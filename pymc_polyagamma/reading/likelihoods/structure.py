@@ -18,7 +18,6 @@ from pymc_polyagamma.graph.movement import data_inputs
 from pymc_polyagamma.graph.traversal import (
     core_op_of,
     inputs_of,
-    op_of,
     postorder,
     scalar_op_of,
 )
@@ -27,6 +26,7 @@ from pymc_polyagamma.reading.likelihoods.links import Links
 
 _PRODUCTS = ("Dot", "StructuredDot", "Solve", "SolveTriangular", "CholeskySolve")
 _FEW_SCALARS, _FEW_LEVELS = 4, 128
+_PARTIAL = (ps.Log, ps.Log2, ps.Log10, ps.Log1p, ps.Log1mexp, ps.Sqrt, ps.Pow, ps.GammaLn)
 _PROBES = (-2.5, 0.0, 2.5, -7.0, 7.0)
 
 
@@ -92,10 +92,24 @@ class Structure:
             return True
         if all(rule_for(x, dependence) for x in cone if x.owner and dependence.parents(x)):
             return False
+        if any(map(self._may_leave_its_domain, cone)):
+            return True
         try:
             return not all(np.isfinite(evaluate(tensor, point)).all() for point in self._probes)
         except INVALID:
             return True
+
+    def _may_leave_its_domain(self, x: Variable) -> bool:
+        """A probe finds the edge of a domain only if it is near, so unbounded sums are suspect."""
+        if not isinstance(scalar_op_of(x), _PARTIAL) or self.dependence.is_constant(x):
+            return False
+        operand, dependence = inputs_of(x)[0], self.dependence
+
+        def terms(y: Variable) -> Sequence[Variable]:
+            rule = rule_for(y, dependence) if dependence.parents(y) else None
+            return [*rule.terms, *rule.factors] if rule else ()
+
+        return any(y in dependence.point for y in postorder([operand], terms))
 
     @functools.cached_property
     def _probes(self) -> list[dict[Variable, np.ndarray]]:
@@ -110,13 +124,21 @@ class Structure:
             for step in _PROBES
         ]
 
-    def conditions(self, check: Variable) -> list[Variable]:
-        """List the tensors that a check wants to be true in every element."""
+    def has_whole_data(self, density: Variable) -> bool:
+        """Tell whether whole numbers that vary, as outcomes do, enter above the inputs."""
 
-        def parts(x: Variable) -> Sequence[Variable]:
-            name = type(op_of(x)).__name__
-            is_glue = name in ("All", "DimShuffle", "Join", "MakeVector", "ScalarFromTensor")
-            is_glue |= isinstance(scalar_op_of(x), ps.Cast) and inputs_of(x)[0].type.dtype == "bool"
-            return (data_inputs(x, self.dependence) or inputs_of(x)) if is_glue else ()
+        def operands(x: Variable) -> list[Variable]:
+            own = list(inputs_of(x)) if self.bends(x) else []
+            if isinstance(scalar_op_of(x), ps.Add | ps.Sub):  # As in y·η − exp(η).
+                own += [z for y in own if isinstance(scalar_op_of(y), ps.Mul) for z in inputs_of(y)]
+            return own
 
-        return [x for x in postorder(inputs_of(check)[1:], parts) if not parts(x)]
+        data = filter(self.dependence.is_constant, postorder([density], operands))
+        return any(are_counts(self.dependence.number(x)) for x in data if hasattr(x.type, "ndim"))
+
+
+def are_counts(numbers: np.ndarray) -> bool:
+    """Tell whether some numbers are whole, and not all the same."""
+    numbers = np.asarray(numbers, float)
+    is_varied = numbers.size > 1 and np.isfinite(numbers).all() and np.ptp(numbers) > 0
+    return bool(is_varied and not (numbers % 1).any())

@@ -1,6 +1,5 @@
 """Sum out a vector of latent Bernoullis, such as presence at each site, from the rows it owns."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,20 +8,20 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_polyagamma.core.record import NO_OWNER
 from pymc_polyagamma.graph.dependence import Dependence
-from pymc_polyagamma.graph.ownership import owners
+from pymc_polyagamma.graph.ownership import SEVERAL, owners
 from pymc_polyagamma.graph.traversal import has_named_dims, rebuild
 from pymc_polyagamma.reading.factors import Factor
+from pymc_polyagamma.reading.likelihoods.conditions import checked_by_row
 from pymc_polyagamma.reading.likelihoods.translation import LONGEST_AXIS
 
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """`factor` stands for the latent's prior and the likelihoods that it was in."""
+    """The `factors` stand for the latent's prior and the likelihoods that it was in."""
 
-    latent: Factor
-    replaced: tuple[Factor, ...]
-    factor: Factor
+    factors: list[Factor]
     log_odds: Variable
 
 
@@ -32,37 +31,40 @@ def is_binary(factor: Factor) -> bool:
 
 
 def sum_out(latent: Factor, users: Sequence[Factor], dependence: Dependence) -> Marginal | None:
-    """Return the marginal, if each row of the `users` depends on one element, and few share one."""
-    shape = dependence.shape(latent.value)
-    size = int(np.prod(shape))
-    densities = [factor.logp for factor in (latent, *users)]
-    tables = [_rows_of_each(owners([x], latent.value, dependence), size) for x in densities]
-    if any(table is None for table in tables):
+    """Return the marginal, if no row of the `users` depends on two elements, and few share one."""
+    shape, size = dependence.shape(latent.value), dependence.size(latent.value)
+    densities = [checked_by_row(x.logp, latent.value, dependence) for x in (latent, *users)]
+    if any(density is None for density in densities):
         return None
+    owned = [owners([x], latent.value, dependence) for x in densities]
+    if any(
+        (x == SEVERAL).any() or np.bincount(x[x >= 0], minlength=1).max() > LONGEST_AXIS
+        for x in owned
+    ):
+        return None
+    states = (pt.constant(np.full(shape, k, latent.point.type.dtype)) for k in (0, 1))
+    given = [rebuild(densities, {latent.value: state}) for state in states]
+    tables = [_rows_of_each(owner, size) for owner in owned]
+    absent, present = (sum(map(_total_of_each, own, tables)) for own in given)
+    total = pt.logsumexp(pt.stack([absent, present]), axis=0)
+    factors = [Factor(users[0].name, total, stands_for=users[0])]
+    for user, density, owner in zip(users, given[0][1:], owned[1:], strict=True):
+        if len(rest := np.flatnonzero(owner == NO_OWNER)):
+            factors.append(Factor(user.name, density.ravel()[pt.constant(rest)], stands_for=user))
+    return Marginal(factors, (present - absent).reshape(shape))
 
-    def given(state: int) -> Variable:
-        fixed = pt.constant(np.full(shape, state, latent.point.type.dtype))
-        sums = []
-        for density, table in zip(rebuild(densities, {latent.value: fixed}), tables, strict=True):
-            assert table is not None
-            terms = density.ravel()[pt.constant(np.where(table < 0, table.max(), table))]
-            sums.append(pt.switch(table >= 0, terms, 0.0).sum(axis=1))
-        return functools.reduce(pt.add, sums)
 
-    absent, present = given(0), given(1)
-    factor = Factor(
-        users[0].name, pt.logsumexp(pt.stack([absent, present]), axis=0), stands_for=users[0]
-    )
-    return Marginal(latent, (latent, *users), factor, (present - absent).reshape(shape))
-
-
-def _rows_of_each(owner: np.ndarray, size: int) -> np.ndarray | None:
+def _rows_of_each(owner: np.ndarray, size: int) -> np.ndarray:
     """List the rows that each element owns, padded with −1."""
-    if not len(owner) or (owner < 0).any():
-        return None
-    counts = np.bincount(owner, minlength=size)
-    if counts.max() > LONGEST_AXIS:
-        return None
+    rows = np.flatnonzero(owner >= 0)
+    counts = np.bincount(owner[rows], minlength=size)
     table = np.full((size, counts.max()), -1)
-    table[np.arange(counts.max()) < counts[:, None]] = np.argsort(owner, kind="stable")
+    table[np.arange(counts.max()) < counts[:, None]] = rows[np.argsort(owner[rows], kind="stable")]
     return table
+
+
+def _total_of_each(density: Variable, table: np.ndarray) -> Variable | float:
+    if not table.size:
+        return 0.0
+    terms = density.ravel()[pt.constant(np.where(table < 0, table.max(), table))]
+    return pt.switch(table >= 0, terms, 0.0).sum(axis=1)

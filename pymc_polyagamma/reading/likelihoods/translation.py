@@ -23,17 +23,19 @@ from pymc_polyagamma.graph.scalar_formulas import (
     scalar_formula,
 )
 from pymc_polyagamma.graph.traversal import (
-    core_op_of,
     has_named_dims,
     inputs_of,
     op_of,
     postorder,
     scalar_op_of,
 )
+from pymc_polyagamma.reading.likelihoods.conditions import conditions, row_conditions
 from pymc_polyagamma.reading.likelihoods.structure import Structure
+from pymc_polyagamma.reading.naming import operation_name
 from pymc_polyagamma.reading.obstacles import UnsupportedError
 
 LONGEST_AXIS = 64
+_ROW_BY_ROW = "Write each row's density with elementwise functions, or use NUTS."
 _SOFTMAXES = ("Softmax", "LogSoftmax")
 _KEEP_FINITE = (
     "input",
@@ -56,10 +58,10 @@ class SplitError(Exception):
 
 
 def _unsupported(tensor: Variable | str) -> UnsupportedError:
-    name = tensor if isinstance(tensor, str) else type(core_op_of(tensor)).__name__.lower()
+    name = tensor if isinstance(tensor, str) else operation_name(tensor)
     return UnsupportedError(
         f"is not a row-wise function of a few predictors, as it passes through `{name}`",
-        "Write each row's density with elementwise functions, or use NUTS.",
+        _ROW_BY_ROW,
     )
 
 
@@ -105,7 +107,7 @@ class Translation:
         if dependence.is_constant(tensor):
             return self.datum(np.ravel(dependence.number(tensor))[index])
         if isinstance(op_of(tensor), CheckAndRaise) and not data_inputs(tensor, dependence):
-            for condition in self._structure.conditions(tensor):
+            for condition in conditions(tensor, dependence):
                 self._require(condition, tensor, index)
             return self.at(inputs_of(tensor)[0], index)
         is_switch = isinstance(scalar_op_of(tensor), ps.Switch)
@@ -195,7 +197,11 @@ class Translation:
             raise _unsupported(tensor)
         elements = reduced_elements(op_of(tensor), self._dependence.shape(operand))
         if not 0 < elements.shape[1] <= LONGEST_AXIS:
-            raise _unsupported(tensor)
+            raise UnsupportedError(
+                f"is not a row-wise function of a few predictors, as `{operation_name(tensor)}` "
+                f"joins {elements.shape[1]:,} terms in one row, and {LONGEST_AXIS} are the most",
+                _ROW_BY_ROW,
+            )
         if name not in _SOFTMAXES:
             return reduce(name, [self.at(operand, column) for column in elements[index].T])
         owner = np.argsort(elements.ravel()) // elements.shape[1]
@@ -207,7 +213,7 @@ class Translation:
         """PyMC checks the parameters of a branch that is not taken, too."""
         for x in postorder([branch], lambda y: inputs_of(y) if self._structure.bends(y) else ()):
             if isinstance(op_of(x), CheckAndRaise):
-                for condition in self._structure.conditions(x):
+                for condition in conditions(x, self._dependence):
                     self._require(condition, tensor, index)
 
     def _require(self, condition: Variable, checked: Variable, index: np.ndarray) -> None:
@@ -215,19 +221,14 @@ class Translation:
         dependence, structure = self._dependence, self._structure
         shape, whole = dependence.shape(condition), dependence.shape(checked)
         left = structure.unchecked.setdefault(condition, np.ones(dependence.size(condition), bool))
-        if not structure.bends(condition):
+        extra = row_conditions(condition, whole, dependence)
+        if extra < 0 or not structure.bends(condition):
             return
-        numbers = element_numbers(shape)
-        for own in (numbers[..., None], numbers):
-            is_aligned = own.ndim - 1 <= len(whole) and all(
-                a in (1, b) for a, b in zip(own.shape[-2::-1], whole[::-1], strict=False)
-            )
-            if is_aligned and own.shape[-1] <= LONGEST_AXIS:
-                for k in range(own.shape[-1]):
-                    elements = np.broadcast_to(own[..., k], whole).flat[index]
-                    self.requirements.append(self.at(condition, elements))
-                    left[elements] = False
-                return
+        numbers = element_numbers(shape if extra else (*shape, 1))
+        for k in range(numbers.shape[-1] if numbers.shape[-1] <= LONGEST_AXIS else 0):
+            elements = np.broadcast_to(numbers[..., k], whole).flat[index]
+            self.requirements.append(self.at(condition, elements))
+            left[elements] = False
 
 
 def _digest(array: np.ndarray) -> bytes:

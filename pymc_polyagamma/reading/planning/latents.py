@@ -42,10 +42,11 @@ def read_model(
             continue
         with users[0].evaluating():
             marginal = sum_out(prior, users, graph.dependence)
-        if marginal and (reading := reader.read(marginal.factor)).outcomes:
-            readings.append(reading)
-            summed.append(Latent(prior, reading.parents, marginal.log_odds))
-            parents = {x: own for x, own in parents.items() if x not in marginal.replaced}
+        own = list(map(reader.read, marginal.factors)) if marginal else []
+        if marginal and all(reading.outcomes or not reading.parents for reading in own):
+            readings += own
+            summed.append(Latent(prior, own[0].parents, marginal.log_odds))
+            parents = {x: known for x, known in parents.items() if x not in (prior, *users)}
     return [*map(reader.read, parents), *readings], summed + missing
 
 

@@ -13,6 +13,10 @@ from pymc_polyagamma.reading.planning.readings import Reading
 
 _DISCRETE = Obstacle("is discrete", "The step that PyMC assigns will update it.")
 UNREACHED = Obstacle("reaches no likelihood of a discrete outcome, through variables of ours")
+_CONSTRAINED = ("Dirichlet", "StickBreakingWeights", "ZeroSumNormal")
+_UNTRANSFORMED = Obstacle(
+    "lacks the transform that keeps its sum fixed", "Keep its default transform."
+)
 # So many coefficients of other blocks may also move with the largest, along the ridges between.
 _MOST_GUESTS = 200
 
@@ -70,6 +74,8 @@ class Planner:
         for value, prior in graph.priors.items():
             if not is_continuous(value) and (needs_omega or not is_binary(prior)):
                 self._barred[value] = _DISCRETE
+            elif prior.transform is None and prior.kind in _CONSTRAINED:
+                self._barred[value] = _UNTRANSFORMED
             elif prior.kind.startswith("BART"):  # Its logp is a placeholder.
                 self._barred[value] = Obstacle("has a prior that only its own step knows")
         self._barred |= excluded

@@ -1,14 +1,15 @@
 """What each factor of a model allows the variables in it to be."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
+from pymc.distributions.custom import CustomDistRV
 from pytensor.graph.basic import Variable
 
 from pymc_polyagamma.graph.dependence import Dependence, Variables
 from pymc_polyagamma.graph.movement import data_inputs
-from pymc_polyagamma.graph.traversal import core_op_of, postorder, scalar_op_of
+from pymc_polyagamma.graph.traversal import postorder
 from pymc_polyagamma.reading.affine.operations import rule_for
 from pymc_polyagamma.reading.factors import Factor, ModelGraph
 from pymc_polyagamma.reading.likelihoods.links import Links
@@ -17,11 +18,13 @@ from pymc_polyagamma.reading.likelihoods.readers import read_outcome
 from pymc_polyagamma.reading.likelihoods.row_wise import RowWise
 from pymc_polyagamma.reading.likelihoods.structure import Structure
 from pymc_polyagamma.reading.likelihoods.summing_out import is_binary
+from pymc_polyagamma.reading.naming import operation_name
 from pymc_polyagamma.reading.obstacles import Obstacle, UnsupportedError
 from pymc_polyagamma.reading.priors.gaussian import (
     Residuals,
     has_zero_sum_coordinates,
     is_gaussian,
+    log_density_of,
     read_gaussian,
 )
 
@@ -51,6 +54,13 @@ class Reading:
     products: list[tuple[Variables, Variables]] = field(default_factory=list)
     is_discrete: bool = False  # Whether it is a likelihood of the kind that we are for.
     row_wise: RowWise | None = None
+
+    @functools.cached_property
+    def logp(self) -> Variable:
+        """The factor's log density, up to a constant. PyMC's own is dense for a map's regions."""
+        if self.residuals and self.factor.kind in ("CAR", "ICAR"):
+            return sum(map(log_density_of, self.residuals))
+        return self.factor.logp
 
     def exclude(self, variables: Variables, obstacle: Obstacle) -> None:
         self.obstacles = dict.fromkeys(variables, obstacle) | self.obstacles
@@ -113,15 +123,18 @@ class Reader:
         _require_fixed(
             [*outcome.predictors, *outcome.givens] if outcome else [_density(factor)], dependence
         )
+        if outcome and links.assumes_signs and not self._needs_omega:
+            outcome = None
         if outcome is None or not (self._needs_omega or self._suits(factor, outcome, links)):
             try:
                 reading.row_wise = RowWise(factor, dependence, self._gaussian)
             except UnsupportedError:
                 if outcome is None:
                     raise
-        reading.outcomes = (
-            reading.row_wise.outcomes if reading.row_wise else list(filter(None, [outcome]))
-        )
+        if reading.row_wise:
+            reading.outcomes = reading.row_wise.outcomes
+        elif outcome:
+            reading.outcomes = [outcome]
         reading.is_discrete = self._is_discrete(reading)
         _note_rows(reading, dependence)
 
@@ -140,13 +153,15 @@ class Reader:
 
     def _is_discrete(self, reading: Reading) -> bool:
         factor = reading.factor
-        if reading.row_wise is None or factor.stands_for:
+        if (rows := reading.row_wise) is None or factor.stands_for:
             return True
         if factor.distribution is None:
-            return reading.row_wise.has_link and self._dependence.size(reading.row_wise.term) > 1
-        if factor.kind.startswith("CustomDist") and self._dependence.is_constant(factor.point):
-            return bool(np.all(self._dependence.number(factor.point) % 1 == 0))
-        return not factor.distribution.type.dtype.startswith("float")
+            is_only_outcome = not any(x.value is None and x.op for x in self._graph.factors)
+            return rows.has_counts or (is_only_outcome and rows.has_logit)
+        is_custom = isinstance(factor.op, CustomDistRV)  # Its dtype is a float unless it is given.
+        has_signs = rows.has_counts or rows.has_logit
+        is_real = factor.distribution.type.dtype.startswith("float")
+        return not is_real or factor.kind.startswith("Hurdle") or (is_custom and has_signs)
 
 
 def _check_own_prior(reading: Reading, dependence: Dependence) -> None:
@@ -222,7 +237,9 @@ def _trace(reading: Reading, tensors: Sequence[Variable], dependence: Dependence
             continue
         rule = rule_for(variable, dependence)
         if opaque := parents if rule is None else dependence.parents(*rule.modifiers):
-            cause = f"reaches {where} through `{_name(variable)}`, which is not linear in it"
+            cause = (
+                f"reaches {where} through `{operation_name(variable)}`, which is not linear in it"
+            )
             reading.exclude(opaque, Obstacle(cause, _REWRITE))
         if rule is not None and rule.modifiers and opaque:
             reading.products.append((opaque, dependence.parents(*rule.terms)))
@@ -231,9 +248,3 @@ def _trace(reading: Reading, tensors: Sequence[Variable], dependence: Dependence
             reading.products += [(a, b) for i, a in enumerate(sides) for b in sides[:i]]
     for left, right in reading.products:
         reading.exclude(left & right, Obstacle(f"multiplies itself in {where}", _REWRITE))
-
-
-def _name(variable: Variable) -> str:
-    op = scalar_op_of(variable) or core_op_of(variable)
-    name = type(op).__name__.lower()
-    return "indexing" if "subtensor" in name else {"truediv": "division"}.get(name, name)

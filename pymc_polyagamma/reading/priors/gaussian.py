@@ -7,7 +7,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable, equal_computations
+from scipy.linalg import eigvals_banded
 from scipy.sparse import coo_array, csr_array, triu
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_of
@@ -50,6 +52,14 @@ def read_gaussian(factor: Factor, dependence: Dependence) -> list[Residuals]:
     if has_zero_sum_coordinates(factor):
         return [Residuals(factor.coordinates, inputs_of(factor.distribution)[2])]
     return _read(factor.distribution, factor.point, dependence)
+
+
+def log_density_of(part: Residuals) -> Variable:
+    """Return the log density of independent residuals, up to a constant."""
+    if part.kind == "sigma":
+        return (-0.5 * (part.residual / part.spread) ** 2 - pt.log(part.spread)).sum()
+    total = -0.5 * (part.spread * part.residual**2).sum()
+    return total if part.log_term is None else total + part.log_term.sum()
 
 
 def _read(distribution: Variable, x: Variable, dependence: Dependence) -> list[Residuals]:
@@ -142,13 +152,21 @@ def _conditional(distribution: Variable, x: Variable, dependence: Dependence) ->
     alpha, tau = alpha.sum(), tau.sum()
     log_term = 0.5 * len(degrees) * pt.log(tau) + pt.switch(abs(alpha) < 1, 0.0, -np.inf)
     if not dependence.is_constant(alpha):
-        spectrum = np.linalg.eigvalsh(adjacency.toarray() / np.sqrt(np.outer(degrees, degrees)))
-        log_term += 0.5 * pt.log1p(-alpha * spectrum).sum()
+        log_term += 0.5 * pt.log1p(-alpha * _spectrum(adjacency, degrees)).sum()
     edges, deviation = coo_array(triu(adjacency, 1)), x - mu
     return [
         Residuals(deviation, tau * (1 - alpha) * degrees, "weight", log_term),
         Residuals(deviation[edges.row] - deviation[edges.col], tau * alpha * edges.data, "weight"),
     ]
+
+
+def _spectrum(adjacency: csr_array, degrees: np.ndarray) -> np.ndarray:
+    """Return the eigenvalues of D⁻¹W. Once its regions are put in order, a map's W is a band."""
+    order = reverse_cuthill_mckee(adjacency, symmetric_mode=True)
+    edges, root = coo_array(triu(adjacency[order][:, order])), np.sqrt(degrees[order])
+    band = np.zeros(((edges.col - edges.row).max() + 1, len(order)))
+    band[edges.col - edges.row, edges.row] = edges.data / (root[edges.row] * root[edges.col])
+    return eigvals_banded(band, lower=True, overwrite_a_band=True)
 
 
 _DISTRIBUTIONS: dict[type, Callable[[Variable, Variable, Dependence], list[Residuals]]] = {
