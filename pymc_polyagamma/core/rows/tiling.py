@@ -24,6 +24,7 @@ from pymc_polyagamma.core.arrays import (
 )
 from pymc_polyagamma.core.memory import require_memory
 from pymc_polyagamma.core.record import Affine
+from pymc_polyagamma.core.rows.interleaving import interleaved
 
 LARGEST_TILE = 256
 _DENSE_FRACTION = 0.1
@@ -108,12 +109,16 @@ def tile(design: Affine, kept: Indices, width: int, *, all_dense: bool = False) 
 
     def by_tile(row: np.ndarray, target: np.ndarray, value: np.ndarray) -> Entries:
         starts = np.searchsorted(row, height * np.arange(count + 1))
-        return Entries(slots(starts), slots(row % height), slots(target), value)
+        order = interleaved(target, row // height)
+        return Entries(
+            slots(starts), slots(row[order] % height), slots(target[order]), value[order]
+        )
 
     row = np.repeat(np.arange(len(kept)), lengths)
     row_start = sparse.indptr[row]
     one, other = expand_ranges(row_start, np.arange(len(row)) - row_start)
     rarer, commoner, pair = _distinct_pairs(column[one], column[other], np.bincount(column))
+    entries = by_tile(row, column * (size + 1), sparse.data)
     lower = np.tril_indices(size)
     partners = np.column_stack([np.tile(dense_effects, (len(sparse_effects), 1)), sparse_effects])
     pattern = [
@@ -125,8 +130,8 @@ def tile(design: Affine, kept: Indices, width: int, *, all_dense: bool = False) 
         dense=_dense_tiles(design, kept, is_dense),
         dense_effects=dense_effects,
         sparse_effects=slots(sparse_effects),
-        entries=by_tile(row, column * (size + 1), sparse.data),
-        entry_effects=slots(sparse.indices),
+        entries=entries,
+        entry_effects=slots(sparse_effects[entries.target // (size + 1)]),
         pairs=by_tile(row[one], pair, sparse.data[one] * sparse.data[other]),
         pattern=Pattern.join(pattern),
     )

@@ -6,6 +6,7 @@ from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, aligned_
 from pymc_polyagamma.core.compiled.loops import add_multiple, clear, copy, dot
 from pymc_polyagamma.core.compiled.struct import Struct, method
 from pymc_polyagamma.core.record import NO_COEFFICIENT, Effects
+from pymc_polyagamma.core.rows.interleaving import interleaved
 
 
 class EffectMap(Struct):
@@ -24,7 +25,8 @@ class EffectMap(Struct):
         self.effect, self.value = slots(effects.effect[order]), slots(effects.value[order])
         self.coefficient = slots(effects.coefficient[order][: np.sum(~is_constant)])
         self.scale = effects.scale[order].astype(float)
-        self.varying = slots(np.flatnonzero(self.value))
+        varying = np.flatnonzero(self.value)
+        self.varying = slots(varying[interleaved(self.value[varying])])
 
     @method
     def apply(self, coefficients: Vector, values: Vector, effects: Vector) -> None:
