@@ -183,7 +183,8 @@ def _shape(node: Apply, array: Any) -> np.ndarray:
 
 
 def _sum(node: Apply, array: Any) -> np.ndarray:
-    return np.asarray(np.sum(array, node.op.axis, _working_dtype(node.outputs[0])))
+    axes = node.op.axis if np.ndim(array) else None  # PyMC's CAR sums a scalar along axis 0.
+    return np.asarray(np.sum(array, axes, _working_dtype(node.outputs[0])))
 
 
 def _unchanged(node: Apply, array: Any) -> Any:

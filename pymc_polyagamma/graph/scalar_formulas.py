@@ -157,7 +157,8 @@ def reduction_name(tensor: Variable) -> str | None:
 
 def reduced_elements(op: Any, shape: Shape) -> np.ndarray:
     """Number the operand's elements, with a row for each element of the result."""
-    axes = list(range(len(shape)) if op.axis is None else np.atleast_1d(op.axis).astype(int))
+    is_whole = op.axis is None or not shape
+    axes = list(range(len(shape)) if is_whole else np.atleast_1d(op.axis).astype(int))
     length = math.prod(shape[axis] for axis in axes)
     numbers = np.moveaxis(element_numbers(shape), axes, range(-len(axes), 0))
     return numbers.reshape(math.prod(numbers.shape[: len(shape) - len(axes)]), length)

@@ -26,6 +26,7 @@ PRIORS = {
     "AsymmetricLaplace": lambda m, s, t: pm.AsymmetricLaplace("x", kappa=t, mu=m, b=s, shape=4),
     "Beta": lambda m, s, t: pm.Beta("x", s, t),
     "Beta by its mean": lambda m, s, t: pm.Beta("x", mu=pt.sigmoid(m), nu=t),
+    "CAR": lambda m, s, t: pm.CAR("x", m * np.ones(4), RING, pt.sigmoid(t), s),
     "Cauchy": lambda m, s, t: pm.Cauchy("x", m, s),
     "ChiSquared": lambda m, s, t: pm.ChiSquared("x", s),
     "Dirichlet": lambda m, s, t: pm.Dirichlet("x", [s, t, 2, 1], shape=(2, 4)),

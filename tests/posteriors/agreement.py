@@ -2,9 +2,11 @@
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 import pymc_polyagamma as pg
+from pymc_polyagamma.core.moves.move import STAT_NAMES
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
 
@@ -12,8 +14,15 @@ QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed
 def fit(model, draws=3000):
     """Sample with our sampler alone, and insist that it has every free variable."""
     idata = pg.sample(draws, chains=2, cores=1, model=model, **QUIET)
-    assert set(idata.sample_stats.data_vars) == {"boost_acceptance", "scale_acceptance"}
+    assert set(idata.sample_stats.data_vars) == set(STAT_NAMES)
     return idata
+
+
+def fit_by_step(model, draws=3000):
+    """The same through `pm.sample`."""
+    step = pg.PolyaGammaGibbs(model=model)
+    assert len(step.vars) == len(model.free_RVs)
+    return pm.sample(draws, step=step, chains=2, cores=1, model=model, **QUIET)
 
 
 def columns(idata, names):
