@@ -58,7 +58,7 @@ def _project(part: Affine, number: int) -> np.ndarray:
         return np.sin((columns + 2.0) ** 2 + number)
 
     # Unlike BLAS, einsum does the same arithmetic for every row.
-    key = part.offset * np.sin(number + 1.0)
+    key = np.clip(part.offset, -1e300, 1e300) * np.sin(number + 1.0)
     for columns, matrix in part.dense:
         key += np.einsum("ij,j->i", matrix, direction(columns), dtype=float, casting="unsafe")
     if part.sparse is not None:
