@@ -48,7 +48,8 @@ class Posterior:
         proposal = stats.multivariate_t(mean, covariance, df=3)
         states = np.ones((count, self.problem.size))
         states[:, self.free] = points = proposal.rvs(count, rng)
-        logs = np.nan_to_num(self.log_density(states), nan=-np.inf)
+        # Far in a tail, PyMC's normaliser of a truncated count rounds to zero.
+        logs = np.nan_to_num(self.log_density(states), nan=-np.inf, posinf=-np.inf)
         return states, softmax(logs - proposal.logpdf(points))
 
     def _reject(self, rng):
