@@ -10,6 +10,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pymc  # noqa: F401  It keeps the stderr that it is imported under, and capsys closes its own.
 import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -18,13 +19,17 @@ FILES = ["--saheart", "saheart.csv", "--spambase", "spambase.data"]
 # The arguments of each example's main(), a pattern in what it prints, and how many pictures.
 SMALL = {
     "bambi_formula": ({"draws": 50}, r"urban\[Y\]", 1),
+    "choice": ({"draws": 50}, r"\d+% fly", 1),
     "classification": ({"arguments": [*FILES, "--splits=1", "--draws=10"]}, "test error", 4),
     "concentration": ({"sizes": (50, 200), "repeats": 1}, "squared error", 2),
     "counts": ({"draws": 50, "rows": 300}, "No visits: .* observed", 1),
+    "disease_map": ({"draws": 50, "side": 8}, r"fitted 0\.\d", 1),
     "effective_sizes": ({"draws": 200, "runs": 2}, r"Pima: .* ESS \d+", 1),
     "head_to_head": ({"draws": 150, "samplers": ("polyagamma",), "terms": ("glu",)}, "ESS/s", 3),
     "laplace_surfaces": ({"draws": 50, "points": 8, "sds": (5,)}, "probit: within", 1),
     "multilevel": ({"draws": 50}, "nuts: smallest sigma", 2),
+    "occupancy": ({"draws": 50, "sites": 100}, r"present at \d+ to", 1),
+    "ordered": ({"draws": 50, "every": 10}, r"slope\[USA\]", 1),
     "random_walk": ({"draws": 400, "prior_draws": 50}, r"Acceptance 0\.\d", 1),
     "two_classes": ({"draws": 50, "rows": 15}, r"Gaussian process: 0\.\d", 3),
     "variates": ({"size": 5000}, "Rejections in 10,000", 1),
