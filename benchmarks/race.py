@@ -1,17 +1,20 @@
-"""Race our two drivers against nutpie, and print the README's table.
+"""Race our two drivers against nutpie, and print one table across the families of models.
 
-    python benchmarks/race.py [MODEL ...] [--draws 1000]
+    python benchmarks/race.py [MODEL ...] [--draws 1000] [--limit 30]
 
 Each runs two chains on two cores, with its own default tuning. ESS is the smallest bulk or tail
-effective sample size of any element of a free variable. Seconds count tuning, and not compiling.
-nutpie runs with its diagonal and its low-rank mass matrix, and the better one counts.
+effective sample size of any element of a continuous free variable. Seconds count tuning, and not
+compiling. nutpie runs with its diagonal and its low-rank mass matrix, and the better one counts.
+At the time limit nutpie is stopped, and judged on its draws so far; a run of ours gets no figure.
 """
 
 import argparse
-import logging
+import contextlib
+import functools
+import signal
+import statistics
 import time
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import arviz as az
@@ -19,12 +22,15 @@ import numpy as np
 import nutpie
 import pymc as pm
 import xarray as xr
-from models import HEADLINE, MODELS
+from footprint import QUIET, add_names, silence
+from models import FOR_NUTS, HEADLINE, MODELS, build
 from threadpoolctl import threadpool_limits
 
 import pymc_polyagamma as pg
 
-MASS_MATRICES = {"diagonal": {}, "low-rank": {"low_rank_modified_mass_matrix": True}}
+MASS_MATRICES = {"diagonal": {}, "low-rank": {"adaptation": "low_rank"}}
+LEAST_DRAWS = 50
+COMPILING_SECONDS = 60  # Our calls compile as they go, so they get this on top of the limit.
 
 
 class Run(NamedTuple):
@@ -41,10 +47,15 @@ class Run(NamedTuple):
         return self.ess / self.seconds
 
 
-def measure(idata: Any, names: list[str], seconds: float | None = None) -> Run:
-    """Summarise a result. Without `seconds`, it must record its own."""
+def measure(idata: Any, names: list[str], seconds: float | None = None) -> Run | None:
+    """Summarise a result, if it has enough draws. Without `seconds`, it must record its own."""
+    if idata.posterior.sizes.get("draw", 0) < LEAST_DRAWS:
+        return None
     parts = [idata.posterior[name].values for name in names]
     values = np.dstack([part.reshape(*part.shape[:2], -1) for part in parts])
+    values = values[:, ~np.isnan(values).any(axis=(0, 2))]  # Stopped chains differ in length.
+    if values.shape[1] < LEAST_DRAWS:
+        return None
     data = xr.Dataset({"all": (("chain", "draw", "element"), values)})
     sizes = [az.ess(data), *(az.ess(data, method="quantile", prob=p) for p in (0.05, 0.95))]
     stats = idata.sample_stats
@@ -57,57 +68,89 @@ def measure(idata: Any, names: list[str], seconds: float | None = None) -> Run:
     )
 
 
-def run_nutpie(model: pm.Model, names: list[str], draws: int, modes: list[str]) -> Iterator[Run]:
-    """Run nutpie once for each kind of mass matrix."""
+def run_nutpie(model: pm.Model, names: list[str], options: argparse.Namespace) -> Iterator[Run]:
+    """Compile the model once, and run it with each kind of mass matrix."""
     compiled = nutpie.compile_pymc_model(model, var_names=names)
-    for mode in modes:
-        options = {"draws": draws, "chains": 2, "cores": 2, "seed": 1, "progress_bar": False}
+    settings = {"draws": options.draws, "chains": 2, "cores": 2, "seed": 1, "progress_bar": False}
+    for mode in options.modes:
         with threadpool_limits(1):
             start = time.perf_counter()
-            idata = nutpie.sample(compiled, **options, **MASS_MATRICES[mode])
+            running = nutpie.sample(compiled, blocking=False, **settings, **MASS_MATRICES[mode])
+            try:
+                idata = running.wait(timeout=options.limit)
+            except TimeoutError:
+                idata = running.abort()
             seconds = time.perf_counter() - start
-        yield measure(idata, names, seconds)
+        if run := measure(idata, names, seconds):
+            yield run
+
+
+def run_ours(sample: Callable[[], Any], names: list[str], limit: float) -> Run | None:
+    def give_up(*_: object) -> None:
+        raise TimeoutError
+
+    signal.signal(signal.SIGALRM, give_up)
+    signal.setitimer(signal.ITIMER_REAL, limit + COMPILING_SECONDS)
+    with contextlib.suppress(TimeoutError):
+        idata = sample()
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        run = measure(idata, names)
+        return run if run and run.seconds <= limit else None
+    return None
 
 
 def show(number: float) -> str:
     return f"{number:,.0f}" if number >= 10 else f"{number:#.2g}"
 
 
-def race(name: str, draws: int, modes: list[str]) -> None:
-    """Print one row of the table."""
-    with pm.Model() as model:
-        MODELS[name]()
-        names = [variable.name for variable in model.free_RVs]
-        options = {"chains": 2, "cores": 2, "random_seed": 1, "var_names": names}
-        options |= {"progressbar": False, "compute_convergence_checks": False}
-        native = measure(pg.sample(draws, **options), names)
-        step = measure(pm.sample(draws, step=pg.PolyaGammaGibbs(), **options), names)
-    peer = max(run_nutpie(model, names, draws, modes), key=lambda run: run.rate)
-    distance = max(
+def cell(run: Run | None, peer: Run | None = None) -> str:
+    if run is None:
+        return "out of time"
+    return show(run.rate) + (f" ({show(run.rate / peer.rate)}×)" if peer else "")
+
+
+def race(name: str, options: argparse.Namespace) -> list[float] | None:
+    """Print one row of the table. Return our two rates over nutpie's, if all three finished."""
+    for_nuts = build(FOR_NUTS.get(name, MODELS[name]))
+    names = [variable.name for variable in for_nuts.free_RVs]
+    settings = QUIET | {"draws": options.draws, "chains": 2, "cores": 2, "random_seed": 1}
+    settings["var_names"] = names
+    with build(MODELS[name]):
+        native = run_ours(functools.partial(pg.sample, **settings), names, options.limit)
+        step = run_ours(
+            lambda: pm.sample(step=pg.PolyaGammaGibbs(), **settings), names, options.limit
+        )
+    peer = max(run_nutpie(for_nuts, names, options), key=lambda run: run.rate, default=None)
+    distances = [
         np.max(np.abs(run.medians - peer.medians) / np.hypot(run.errors, peer.errors))
         for run in (native, step)
-    )
-    ours = " | ".join(f"{show(run.rate)} ({show(run.rate / peer.rate)}×)" for run in (step, native))
+        if run and peer
+    ]
     about = (MODELS[name].__doc__ or name).rstrip(".")
-    print(f"| {about} | {show(peer.rate)} | {ours} | {distance:.1f} | {peer.divergences} |")
+    checks = f"{max(distances):.1f} | {peer.divergences}" if distances else " | "
+    rates = f"{cell(peer)} | {cell(step, peer)} | {cell(native, peer)}"
+    print(f"| {about} | {rates} | {checks} |", flush=True)
+    return [step.rate / peer.rate, native.rate / peer.rate] if step and native and peer else None
 
 
 def main() -> None:
     """Print effective draws a second, and our largest distance from nutpie in standard errors."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("models", nargs="*", help=f"any of {', '.join(MODELS)}")
+    add_names(parser, MODELS)
     parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--limit", type=float, default=30, help="seconds of sampling for a run")
     parser.add_argument("--modes", nargs="+", choices=MASS_MATRICES, default=list(MASS_MATRICES))
-    arguments = parser.parse_args()
-    if unknown := set(arguments.models) - set(MODELS):
-        parser.error(f"unknown models: {', '.join(sorted(unknown))}")
-    warnings.simplefilter("ignore")
-    for package in ("pymc", "pymc_polyagamma"):
-        logging.getLogger(package).setLevel(logging.ERROR)
+    options = parser.parse_args()
+    if options.draws < LEAST_DRAWS:
+        parser.error(f"--draws must be at least {LEAST_DRAWS}")
+    silence()
     print("| Model | nutpie | `pm.sample` with our step | `sample` | Distance | Its divergences |")
     print("|---" * 6 + "|")
-    for name in arguments.models or [model.__name__ for model in HEADLINE]:
-        race(name, arguments.draws, arguments.modes)
+    names = options.names or [model.__name__ for model in HEADLINE]
+    ratios = [both for name in names if (both := race(name, options))]
+    if len(ratios) > 1:
+        step, native = (show(statistics.geometric_mean(x)) for x in zip(*ratios, strict=True))
+        print(f"| Geometric mean of {len(ratios)} | | {step}× | {native}× | | |")
 
 
 if __name__ == "__main__":

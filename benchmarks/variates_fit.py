@@ -1,9 +1,9 @@
 """Fit the terms that the sampler for large h peels off, and print them as a Python module.
 
-    python benchmarks/variates_fit.py > pymc_polyagamma/variates/peeled_terms.py
+    python benchmarks/variates_fit.py > pymc_polyagamma/core/variates/peeled_terms.py
 
 The fit only proposes constants, and another SciPy may find others. What makes them safe to use is
-the proof in tests/variates/test_bounds.py.
+the proof in tests/core/variates/test_bounds.py.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ GROWTH = 1.0
 HEADER = f'''"""Sums of terms a·x^s·exp(−m·x) that lie just under the jump rate r(x) of `jumps.py`.
 
 Written by benchmarks/variates_fit.py. Each fit is (c, terms), with rows (log a, s, m), and
-0 ≤ r(x) − sum ≤ c·exp(GROWTH·x) for all x > 0, as tests/variates/test_bounds.py proves.
+0 ≤ r(x) − sum ≤ c·exp(GROWTH·x) for all x > 0, as tests/core/variates/test_bounds.py proves.
 """
 
 GROWTH = {GROWTH}
