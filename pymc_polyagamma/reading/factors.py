@@ -223,12 +223,16 @@ def _support_point(distribution: Variable) -> Variable:
     known = {x: x for x in inputs_of(distribution)}
     if distribution not in postorder([start], known=known):
         return start
-    # It reads the distribution's shape, which is far cheaper to infer than to draw.
+    # It reads the distribution's shape, which is far cheaper to infer than to draw. Rewriting hashes
+    # each constant, so the matrices are hidden from it.
+    constants = [x for x in postorder([distribution]) if isinstance(x, pt.TensorConstant)]
+    hidden = {x: x.type() for x in constants if x.type.ndim > 1}
     shape = rewrite_graph(
-        rebuild([distribution.shape], {})[0],
+        rebuild([distribution.shape], dict(hidden))[0],
         include=("ShapeOpt", "canonicalize"),
         exclude=("constant_folding",),
         clone=False,
     )
+    [shape] = rebuild([shape], {blank: x for x, blank in hidden.items()})
     zeros = pt.zeros([shape[i] for i in range(distribution.type.ndim)], distribution.type.dtype)
     return rebuild([start], known | {distribution: zeros})[0]

@@ -20,6 +20,7 @@ from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.traversal import lowered, rebuild
 from pymc_polyagamma.reading import Detection
 from pymc_polyagamma.reading.factors import ModelGraph
+from pymc_polyagamma.reading.priors.gaussian import sparse_log_density
 from pymc_polyagamma.running.outputs import Draws, Outputs
 
 
@@ -69,8 +70,9 @@ class LogDensity:
     @functools.cached_property
     def _as_written(self) -> Variable:
         # Factor by factor, since `model.logp()` takes many seconds for hundreds of variables.
-        factors = ModelGraph(self._model).factors
-        terms = [x.logp for x in factors] + [x.jacobian for x in factors if x.jacobian is not None]
+        graph = ModelGraph(self._model)
+        terms = [sparse_log_density(x, graph.dependence) for x in graph.factors]
+        terms += [x.jacobian for x in graph.factors if x.jacobian is not None]
         return lowered([pt.sum([term.sum().astype("float64") for term in terms])])[0]
 
     @functools.cached_property

@@ -1,5 +1,7 @@
 """`lp` and `diverging`, from both drivers."""
 
+import tracemalloc
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -7,6 +9,8 @@ import pytest
 from scipy.special import log_expit
 from scipy.stats import norm
 
+from pymc_polyagamma.graph.evaluate import evaluate
+from pymc_polyagamma.reading import detect
 from pymc_polyagamma.running.log_density import LogDensity
 from pymc_polyagamma.running.outputs import Outputs
 from tests.running import models
@@ -46,6 +50,37 @@ def test_lp_is_the_cores_number_and_a_constant(monkeypatch, run, build):
 def test_lp_where_the_cores_number_cannot_serve(run, build):
     model = build()
     assert_lp_is_pymcs(model, run(model))
+
+
+MAPS = {
+    "ICAR": lambda W, scale: pm.ICAR("u", W, scale),
+    "CAR": lambda W, scale: pm.CAR("u", np.ones(len(W)), W, pm.Uniform("alpha"), scale),
+    "CAR with a known alpha": lambda W, scale: pm.CAR("u", np.ones(len(W)), W, 0.75, scale),
+}
+
+
+def on_a_map(name, regions):
+    line = np.eye(regions, k=1, dtype=int)
+    with pm.Model() as model:
+        field = MAPS[name](line + line.T, pm.LogNormal("scale", 0, 0.3))
+        pm.Poisson("y", pm.math.exp(field), observed=np.arange(regions) % 3)
+    return model
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_lp_of_a_map_is_pymcs_and_needs_no_dense_matrix(name):
+    small, large = on_a_map(name, 6), on_a_map(name, 2000)
+    idata = natively(small, **TRANSFORMED)
+    last = {x: idata["posterior"][x.name].values[0, -1] for x in small.value_vars}
+    assert idata["sample_stats"]["lp"][0, -1] == pytest.approx(evaluate(small.logp(), last))
+
+    detection = detect(large)
+    tracemalloc.start()
+    constant = LogDensity(large, detection).constant([detection.initial_point], [0.0])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert constant is not None
+    assert peak < 2000**2
 
 
 def test_lp_in_single_precision():

@@ -62,6 +62,22 @@ def log_density_of(part: Residuals) -> Variable:
     return total if part.log_term is None else total + part.log_term.sum()
 
 
+def sparse_log_density(factor: Factor, dependence: Dependence) -> Variable:
+    """Return `factor.logp`, constants and all, but for a map as a sum over its edges."""
+    if type(factor.op) not in (pm.ICAR.rv_type, pm.CAR.rv_type):
+        return factor.logp
+    try:
+        total = sum(map(log_density_of, read_gaussian(factor, dependence)))
+    except UnsupportedError:
+        return factor.logp
+    if type(factor.op) is pm.ICAR.rv_type:
+        return total - 0.5 * np.log(2 * np.pi)
+    _, matrix, alpha, *_ = parameters(factor.distribution)
+    if not dependence.is_constant(alpha):
+        return total
+    return total + _log_determinant(_adjacency(matrix, factor.point, dependence), alpha.sum())
+
+
 def _read(distribution: Variable, x: Variable, dependence: Dependence) -> list[Residuals]:
     read = _DISTRIBUTIONS.get(type(op_of(distribution)))
     if read is None:
@@ -152,12 +168,17 @@ def _conditional(distribution: Variable, x: Variable, dependence: Dependence) ->
     alpha, tau = alpha.sum(), tau.sum()
     log_term = 0.5 * len(degrees) * pt.log(tau) + pt.switch(abs(alpha) < 1, 0.0, -np.inf)
     if not dependence.is_constant(alpha):
-        log_term += 0.5 * pt.log1p(-alpha * _spectrum(adjacency, degrees)).sum()
+        log_term += _log_determinant(adjacency, alpha)
     edges, deviation = coo_array(triu(adjacency, 1)), x - mu
     return [
         Residuals(deviation, tau * (1 - alpha) * degrees, "weight", log_term),
         Residuals(deviation[edges.row] - deviation[edges.col], tau * alpha * edges.data, "weight"),
     ]
+
+
+def _log_determinant(adjacency: csr_array, alpha: Variable) -> Variable:
+    """Return that of the square root of I − αD⁻¹W."""
+    return 0.5 * pt.log1p(-alpha * _spectrum(adjacency, adjacency.sum(axis=0))).sum()
 
 
 def _spectrum(adjacency: csr_array, degrees: np.ndarray) -> np.ndarray:
