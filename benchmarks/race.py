@@ -1,11 +1,12 @@
 """Race our two drivers against nutpie, and print one table across the families of models.
 
-    python benchmarks/race.py [MODEL ...] [--draws 1000] [--limit 30]
+    python benchmarks/race.py [MODEL ...] [--draws 1000] [--limit 40]
 
 Each runs two chains on two cores, with its own default tuning. ESS is the smallest bulk or tail
 effective sample size of any element of a continuous free variable. Seconds count tuning, and not
 compiling. nutpie runs with its diagonal and its low-rank mass matrix, and the better one counts.
-At the time limit nutpie is stopped, and judged on its draws so far; a run of ours gets no figure.
+At the time limit nutpie is stopped, and judged on its draws so far, in which its tuning weighs more.
+A run of ours that passes the limit gets no figure.
 """
 
 import argparse
@@ -41,6 +42,7 @@ class Run(NamedTuple):
     medians: np.ndarray
     errors: np.ndarray
     divergences: int
+    was_stopped: bool = False
 
     @property
     def rate(self) -> float:
@@ -77,12 +79,12 @@ def run_nutpie(model: pm.Model, names: list[str], options: argparse.Namespace) -
             start = time.perf_counter()
             running = nutpie.sample(compiled, blocking=False, **settings, **MASS_MATRICES[mode])
             try:
-                idata = running.wait(timeout=options.limit)
+                idata, was_stopped = running.wait(timeout=options.limit), False
             except TimeoutError:
-                idata = running.abort()
+                idata, was_stopped = running.abort(), True
             seconds = time.perf_counter() - start
         if run := measure(idata, names, seconds):
-            yield run
+            yield run._replace(was_stopped=was_stopped)
 
 
 def run_ours(sample: Callable[[], Any], names: list[str], limit: float) -> Run | None:
@@ -106,11 +108,13 @@ def show(number: float) -> str:
 def cell(run: Run | None, peer: Run | None = None) -> str:
     if run is None:
         return "out of time"
+    if run.was_stopped:
+        return f"{show(run.rate)} (stopped)"
     return show(run.rate) + (f" ({show(run.rate / peer.rate)}×)" if peer else "")
 
 
 def race(name: str, options: argparse.Namespace) -> list[float] | None:
-    """Print one row of the table. Return our two rates over nutpie's, if all three finished."""
+    """Print one row of the table. Return our two rates over nutpie's, if each has a figure."""
     for_nuts = build(FOR_NUTS.get(name, MODELS[name]))
     names = [variable.name for variable in for_nuts.free_RVs]
     settings = QUIET | {"draws": options.draws, "chains": 2, "cores": 2, "random_seed": 1}
@@ -138,7 +142,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add_names(parser, MODELS)
     parser.add_argument("--draws", type=int, default=1000)
-    parser.add_argument("--limit", type=float, default=30, help="seconds of sampling for a run")
+    parser.add_argument("--limit", type=float, default=40, help="seconds of sampling for a run")
     parser.add_argument("--modes", nargs="+", choices=MASS_MATRICES, default=list(MASS_MATRICES))
     options = parser.parse_args()
     if options.draws < LEAST_DRAWS:

@@ -223,8 +223,8 @@ def _support_point(distribution: Variable) -> Variable:
     known = {x: x for x in inputs_of(distribution)}
     if distribution not in postorder([start], known=known):
         return start
-    # It reads the distribution's shape, which is far cheaper to infer than to draw. Rewriting hashes
-    # each constant, so the matrices are hidden from it.
+    # It reads the distribution's shape, which is far cheaper to infer than to draw. Rewriting
+    # hashes each constant, so the matrices are hidden from it.
     constants = [x for x in postorder([distribution]) if isinstance(x, pt.TensorConstant)]
     hidden = {x: x.type() for x in constants if x.type.ndim > 1}
     shape = rewrite_graph(
