@@ -161,3 +161,23 @@ def test_occupancy_with_missing_visits(is_imputed, driver):
     if is_imputed:
         sites = (~is_made).nonzero()[0]
         assert np.all(columns(idata, ["y_unobserved"]) <= columns(idata, ["present"])[..., sites])
+
+
+@pytest.mark.parametrize("is_centred", [False, True])
+def test_the_scale_of_groups_that_are_each_all_0_or_all_1(is_centred):
+    group = np.arange(200) % 8
+    with pm.Model() as model:
+        sd = pm.HalfCauchy("sd", 1)
+        effects = pm.Normal("u", 0, sd, shape=8) if is_centred else sd * pm.Normal("z", shape=8)
+        pm.Bernoulli("y", logit_p=pm.Normal("a") + effects[group], observed=group % 2)
+    logged = np.log(columns(fit(model, 4000), ["sd"]))
+    assert effective_size(logged).item() > 400
+
+    # Each group's integral is over its logit, less the chance that the logit is positive.
+    t, a, e = np.linspace(0, 25, 501), np.linspace(-6, 6, 61), np.arange(-20, 40, 0.1) + 0.05
+    sd, a = np.exp(t)[:, None], a[None]
+    rest = stats.norm.pdf(e, a[..., None], sd[..., None]) @ (expit(e) ** 25 - (e > 0)) * 0.1
+    ones = stats.norm.cdf(a / sd) + rest
+    weights = (ones * ones[:, ::-1]) ** 4 @ stats.norm.pdf(a[0]) / np.cosh(t)
+    found, error = mean_and_error(logged)
+    assert abs(found - weights @ t / weights.sum()) < 4.5 * error

@@ -18,10 +18,11 @@ from pymc_polyagamma.core.moves.joint_boost import JointBoost
 from pymc_polyagamma.core.moves.local import LocalLayout, LocalMove
 from pymc_polyagamma.core.moves.move import Move
 from pymc_polyagamma.core.moves.no_u_turn import FreeBoost
-from pymc_polyagamma.core.moves.pairs import Pairs, pair_up
+from pymc_polyagamma.core.moves.pairs import Pairs, own_precisions, pair_up
 from pymc_polyagamma.core.moves.scales import Flips, Proposal, ScaleMove
 from pymc_polyagamma.core.moves.shrinkage import ShrinkageMove, StretchMove
 from pymc_polyagamma.core.moves.slopes import Columns, Neighbours
+from pymc_polyagamma.core.plain_density import row_log_density
 from pymc_polyagamma.core.record import NO_COEFFICIENT
 from pymc_polyagamma.core.solvers.solver import Block
 from pymc_polyagamma.core.state import Variable
@@ -72,13 +73,27 @@ class Assignment(NamedTuple):
 
     scales: Sequence[Indices]
     funnels: Sequence[Funnel]
+    is_separated: bool = False
 
 
 def assign(workspace: Workspace, variables: Sequence[Variable]) -> Assignment:
     parameters, scales = workspace.layout.system.parameters, _share_scales(workspace)
     if not isinstance(workspace.values, LiveValues):
         return Assignment(scales, ())
-    return Assignment(scales, find_funnels(workspace.values, variables, parameters))
+    funnels = find_funnels(workspace.values, variables, parameters)
+    return Assignment(scales, funnels, _is_separated(workspace))
+
+
+def _is_separated(workspace: Workspace) -> bool:
+    """Tell whether the rows would fit even better if the coefficients were far larger."""
+    system, values = workspace.layout.system, workspace.values.numbers
+
+    def fit(factor: float) -> float:
+        effects = system.effects(factor * workspace.density.coefficients, values)
+        return sum(row_log_density(rows, effects, values).sum() for rows in system.likelihoods)
+
+    with np.errstate(all="ignore"):
+        return bool(len(system.scales) and fit(1000) > fit(1))
 
 
 class Schedule:
@@ -195,13 +210,12 @@ class Schedule:
             return []
         costs, density = (self.exact_cost, each), self.workspace.density
         repeats = self._affordable(each)
-        return [
-            StretchMove(
-                density, self._live(), scales, shrinkage[0], costs, (0, repeats, 2 * repeats)
-            )
-            for _, shrinkage in self.local.locals
-            if shrinkage
-        ]
+        held = [(x[0].coefficient, x[0].prior) for _, x in self.local.locals if x]
+        if self.start.is_separated and not held:
+            system = self.layout.system
+            held = [own_precisions(system.effects, self.layout.prior, system.size)]
+        options = (0, repeats, 2 * repeats)
+        return [StretchMove(density, self._live(), scales, x, costs, options) for x in held]
 
     def _live(self) -> LiveValues:
         assert isinstance(self.workspace.values, LiveValues), "a system with scales has values"

@@ -9,7 +9,7 @@ from pymc_polyagamma.core.arrays import Indices, Slots, Vector, slots
 from pymc_polyagamma.core.moves.local import LocalLayout
 from pymc_polyagamma.core.record import NO_COEFFICIENT, NO_OWNER, Effects
 from pymc_polyagamma.core.solvers.assembly import TermAssembly
-from pymc_polyagamma.core.solvers.terms import Loadings, expand_terms
+from pymc_polyagamma.core.solvers.terms import Loadings, Terms, expand_terms
 from pymc_polyagamma.core.systems.prior import PriorLayout
 
 UNSEEN = -1
@@ -64,6 +64,16 @@ def pair_up(
     precision = TermAssembly(terms, terms.row, from_gram=False)
     entry = loadings.effect[seen], slots(loadings.value[seen]), loadings.scale[seen].astype(float)
     return Pairs(slots(coefficient), precision, seen_as, *entry)
+
+
+def own_precisions(effects: Effects, prior: PriorLayout, size: int) -> tuple[Slots, TermAssembly]:
+    """Return the coefficients that have a prior, and the squares on its precision's diagonal."""
+    couplings = prior.couplings
+    squares = couplings.select((couplings.first == couplings.second) & (couplings.factor > 0))
+    terms = expand_terms(squares, Loadings(effects, np.arange(size)))
+    terms = Terms(*(x[terms.row == terms.column] for x in terms))
+    coefficient, slot = np.unique(terms.row, return_inverse=True)
+    return slots(coefficient), TermAssembly(terms, slot, from_gram=False)
 
 
 def _are_distinct(numbers: np.ndarray) -> bool:

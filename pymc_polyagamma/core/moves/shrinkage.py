@@ -107,7 +107,8 @@ class ShrinkageMove(LocalWalk):
 class StretchMove(ProposalMove):
     """Moves the shared scales with ω integrated out, holding each coefficient over its prior sd.
 
-    Wide data are separated, so the logits are free to grow or shrink together, which ω resists.
+    In separated data, such as wide data, the logits are free to grow or shrink together, which ω
+    resists. `held` are the coefficients and their prior precisions; any positive ones are valid.
     """
 
     density: Density
@@ -122,13 +123,13 @@ class StretchMove(ProposalMove):
         density: Density,
         values: LiveValues,
         positions: Indices,
-        pairs: Pairs,
+        held: tuple[Slots, TermAssembly],
         costs: tuple[float, float],
         options: tuple[int, ...],
     ) -> None:
         super().__init__(values, Proposal(values.state, positions), costs, options)
-        self.density, self.coefficient, self.prior = density, pairs.coefficient, pairs.prior
-        self.precision, self.standard = np.zeros((2, len(pairs.coefficient)))
+        self.density, (self.coefficient, self.prior) = density, held
+        self.precision, self.standard = np.zeros((2, len(self.coefficient)))
         self.saved = np.zeros(len(density.coefficients))
 
     @method

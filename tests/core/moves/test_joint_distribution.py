@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from pymc_polyagamma.core.chains import schedule
 from pymc_polyagamma.core.moves.gibbs import Augment, Redraw
 from pymc_polyagamma.core.moves.hamiltonian import Boost
 from pymc_polyagamma.core.moves.joint_boost import JointBoost
@@ -124,6 +125,12 @@ def test_moves_preserve_the_joint_distribution(build, moves):
 @pytest.mark.parametrize("build", [joint.bernoulli, joint.centred])
 def test_the_published_sampler_preserves_the_joint_distribution(build):
     assert largest_discrepancy(*prepare(build, EVERYTHING, boost=False)) < LIMIT
+
+
+@pytest.mark.parametrize("build", [joint.centred, joint.non_centred])
+def test_the_stretch_for_separated_data_preserves_the_joint_distribution(build, monkeypatch):
+    monkeypatch.setattr(schedule, "_is_separated", lambda workspace: True)
+    assert largest_discrepancy(*prepare(build, {Redraw, StretchMove})) < LIMIT
 
 
 @pytest.mark.parametrize("moves", [GIVEN_OMEGA, WITHOUT_OMEGA])
