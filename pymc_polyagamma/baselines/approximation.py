@@ -40,7 +40,7 @@ _SAMPLE_INSTEAD = "Sample this model instead, with pymc_polyagamma.sample()."
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
-    """An approximation to the posterior of ``state[fitted]``, which is all that is not summed out."""
+    """An approximation to the posterior of ``state[fitted]``: all that is not summed out."""
 
     detection: Detection
     state: Vector

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from pymc.distributions.transforms import ordered
 
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.reading import detect
@@ -21,6 +22,8 @@ DATA = pd.DataFrame(
         "t": np.linspace(0, 1, N),
     }
 )
+# Above a threshold of 3, PyMC's own 1 − exp(−exp(x)) has too few digits to check ours.
+LOW = bambi.Prior("Normal", mu=np.array([-1.5, -0.5, 0.5]), sigma=1, transform=ordered)
 
 
 def built(formula, family, **options):
@@ -57,7 +60,7 @@ def test_sparse_group_terms(monkeypatch):
         ("count ~ x + offset(w) + (1|g)", "poisson", {}),
         ("rank ~ x + (1|g)", "cumulative", {}),
         ("rank ~ x", "cumulative", {"link": "probit"}),
-        ("rank ~ t", "cumulative", {"link": "cloglog"}),
+        ("rank ~ t", "cumulative", {"link": "cloglog", "priors": {"threshold": LOW}}),
         ("rank ~ x", "sratio", {}),
         ("weighted(count, t) ~ x", "negativebinomial", {}),
         ("weighted(count, t) ~ x", "poisson", {}),

@@ -204,6 +204,8 @@ TAKEN = {
 
 @pytest.mark.parametrize("name", TAKEN)
 def test_formulas_have_pymcs_density(name):
+    if name == "zero exposures, overdispersed" and pm.__version__.startswith("5."):
+        pytest.skip("PyMC 5 has no density at a mean of zero, so only quadrature checks ours")
     check(build(lambda: TAKEN[name](X @ normal() / 3)))
 
 

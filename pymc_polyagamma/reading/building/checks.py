@@ -88,8 +88,8 @@ def require_falling(system: System, state: Vector, positions: Indices, problem: 
         if is_level:
             raise NotConjugateError(
                 f"The posterior is improper. The prior of {problem.label(position)} is flat, and "
-                f"the likelihood levels off as it {'grows' if steps[0] > 0 else 'falls'}. Give it a "
-                "proper prior, such as a wide Normal."
+                f"the likelihood levels off as it {'grows' if steps[0] > 0 else 'falls'}. Give it "
+                "a proper prior, such as a wide Normal."
             )
 
 

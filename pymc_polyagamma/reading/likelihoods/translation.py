@@ -179,9 +179,12 @@ class Translation:
 
     def _elementwise(self, tensor: Variable, index: np.ndarray) -> Expression:
         operands = [self._broadcast(x, tensor, index) for x in inputs_of(tensor)]
-        is_test = isinstance(scalar_op_of(tensor), ps.EQ) and operands[1].number == -np.inf
-        if is_test and self._is_finite(operands[0]):  # PyMC's guard against log 0.
-            return e.constant(0.0)
+        if isinstance(scalar_op_of(tensor), ps.EQ):  # Perhaps PyMC's guard against log 0.
+            # PyMC 5 tests the probability, which rounds to 0 long before its logarithm fails.
+            if operands[1].number == 0 and (logged := f.log(operands[0])).op != "log":
+                operands = [logged, e.constant(-np.inf)]
+            if operands[1].number == -np.inf and self._is_finite(operands[0]):
+                return e.constant(0.0)
         try:
             return scalar_formula(tensor, operands)
         except NoFormulaError as error:

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from pymc.distributions.censored import CensoredRV
 from pymc.distributions.custom import CustomDistRV
 from pytensor.graph.basic import Variable
 
@@ -160,7 +161,10 @@ class Reader:
             return rows.has_counts or (is_only_outcome and rows.has_logit)
         is_custom = isinstance(factor.op, CustomDistRV)  # Its dtype is a float unless it is given.
         has_signs = rows.has_counts or rows.has_logit
-        is_real = factor.distribution.type.dtype.startswith("float")
+        outcome = factor.distribution
+        if isinstance(factor.op, CensoredRV):  # In PyMC 5, an infinite bound makes it a float.
+            outcome = outcome.owner.inputs[0]
+        is_real = outcome.type.dtype.startswith("float")
         return not is_real or factor.kind.startswith("Hurdle") or (is_custom and has_signs)
 
 
