@@ -11,7 +11,7 @@ from pymc.sampling import mcmc
 from pymc_polyagamma.compat import default_chains
 from pymc_polyagamma.errors import TooLargeError
 from pymc_polyagamma.running import claims
-from pymc_polyagamma.running.options import STEP_NAME
+from pymc_polyagamma.running.options import STEP_NAME, boost_of
 from pymc_polyagamma.running.run import log
 from pymc_polyagamma.sampling import sample_detected
 
@@ -61,7 +61,7 @@ def _in_place_of(original: Callable[..., Any]) -> Callable[..., Any]:
         if not claims.is_on():
             return original(draws, **options)
         model = pm.modelcontext(options.get("model"))
-        if detection := claims.detected(model):
+        if detection := claims.detected(model, needs_omega=not boost_of(options)):
             ours = {name: value for name, value in options.items() if name != "model"}
             if ours.get("chains") is None:
                 ours["chains"] = default_chains(ours.get("cores"))

@@ -22,6 +22,7 @@ from pymc_polyagamma.running.handover import run_in_pymc
 from pymc_polyagamma.running.log_density import LogDensity
 from pymc_polyagamma.running.options import (
     STEP_NAME,
+    boost_of,
     check_spelling,
     needing_pymcs_loop,
     report_unused,
@@ -125,13 +126,13 @@ def sample(
         "boost": boost,
         "executor": executor,
     }
-    return sample_detected(model, detect(model, needs_omega=not boost), options)
+    return sample_detected(model, detect(model, needs_omega=not boost_of(options)), options)
 
 
 def sample_detected(model: pm.Model, detection: Detection, options: dict[str, Any]) -> Any:
     """Choose a driver for a model that has been read, and run it with the options of `sample`."""
     options = _normalised(options)
-    boost, executor = options.pop("boost", "auto"), options.pop("executor", None)
+    boost, executor = options.pop("boost"), options.pop("executor", None)
     with quietly(options.get("quiet", False)):
         needs = needing_pymcs_loop(options)
         if not detection.left and not needs:
@@ -148,7 +149,8 @@ def sample_detected(model: pm.Model, detection: Detection, options: dict[str, An
             )
         steps = options.pop("step", [])
         steps = [steps] if isinstance(steps, BlockedStep | CompoundStep) else list(steps)
-        if ours := _our_share(model, detection, [x for step in steps for x in flatten_steps(step)]):
+        given = [x for step in steps for x in flatten_steps(step)]
+        if ours := _our_share(model, detection, given, needs_omega=not boost):
             log.warning("Running pm.sample with PolyaGammaGibbs, as %s.", cause)
             steps = [step_for(model, ours, boost), *steps]
         return run_in_pymc(model, detection, steps, options)
@@ -161,10 +163,8 @@ def _normalised(given: dict[str, Any]) -> dict[str, Any]:
         if "initvals" in options:
             raise ValueError("Give either `start` or `initvals`, and not both.")
         options["initvals"] = options.pop("start")
-    of_step = options.pop(STEP_NAME, {})
-    inspect.signature(PolyaGammaGibbs.__init__).bind(None, **of_step)
-    if "boost" in of_step:
-        options["boost"] = of_step["boost"]
+    options["boost"] = boost_of(options)
+    inspect.signature(PolyaGammaGibbs.__init__).bind(None, **options.pop(STEP_NAME, {}))
     if isinstance(options.get("var_names"), str):
         options["var_names"] = [options["var_names"]]
     check_count("draws", options["draws"], least=int(options.get("discard_tuned_samples", True)))
@@ -174,13 +174,16 @@ def _normalised(given: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def _our_share(model: pm.Model, detection: Detection, given: Sequence[Any]) -> Detection | None:
+def _our_share(
+    model: pm.Model, detection: Detection, given: Sequence[Any], needs_omega: bool
+) -> Detection | None:
     """Return what our step should update beside the user's own steps, if that helps at all."""
     if any(isinstance(step, PolyaGammaGibbs) for step in given):
         return None
     theirs = {value for step in given for value in step.vars}
     rest = [value for value in detection.updated if value not in theirs]
-    share = detection if len(rest) == len(detection.updated) else rest and detected(model, rest)
+    is_all = len(rest) == len(detection.updated)
+    share = detection if is_all else rest and detected(model, rest, needs_omega)
     if not share:
         return None
     spoken_for = {value for step in given if not isinstance(step, BaseHMC) for value in step.vars}

@@ -50,12 +50,14 @@ def unassigned(function: Any, /, *arguments: Any, **options: Any) -> Any:
         _is_settled.reset(token)
 
 
-def detected(model: pm.Model, vars: Any = None) -> Detection | None:
+def detected(model: pm.Model, vars: Any = None, needs_omega: bool = False) -> Detection | None:
     """Read a model that may be nothing for us, and must then run as if we were not there."""
     try:
-        return detect(model, vars)
-    except Exception:  # Bad data, too, is for PyMC's own steps to report.
-        log.debug("Leaving the model to PyMC.", exc_info=True)
+        return detect(model, vars, needs_omega)
+    except Exception as error:  # Bad data, too, is for PyMC's own steps to report.
+        if needs_omega:  # The call named our sampler, so its author expects it to run.
+            log.warning("Leaving the model to PyMC. %s", error)
+        log.debug("The model could not be read.", exc_info=True)
         return None
 
 

@@ -31,6 +31,12 @@ def _nuts_options() -> frozenset[str]:
     return frozenset(names - {"self", "args", "kwargs", "pytensor_kwargs", "vars", *PYMC_DEFAULTS})
 
 
+def boost_of(options: Mapping[str, Any]) -> Any:
+    """Return `boost`, which may also be given as PyMC gives a step its options."""
+    boost = (options.get(STEP_NAME) or {}).get("boost", options.get("boost"))
+    return "auto" if boost is None else boost
+
+
 def gather_nuts_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """Move under "nuts" those of its options that PyMC also takes at the top level."""
     nuts = {k: v for k, v in options.items() if k in _nuts_options()} | (options.get("nuts") or {})

@@ -10,7 +10,9 @@ import pytest
 
 from pymc_polyagamma.running.cluster import segments as chains
 from pymc_polyagamma.running.cluster import store, workers
+from tests.reading.oracle import build
 from tests.running import models
+from tests.running.kinds import KINDS
 
 DRAWS = 60
 
@@ -53,6 +55,14 @@ def test_dask_matches_the_local_run_and_gets_the_data_once(client, fit, local, m
     assert sorted(deliveries) == sorted(client.nthreads())
     assert not any(run(lambda: len(store._held)).values())
     assert capsys.readouterr().out.count(f"{DRAWS}/{DRAWS}") == 3
+
+
+@pytest.mark.parametrize("write", KINDS)
+def test_every_kind_of_model_matches_in_another_process(client, write):
+    model = build(write)
+    remote, local = (models.natively(model, draws=12, executor=each) for each in (client, None))
+    for group in ("posterior", "sample_stats"):
+        assert remote[group].equals(local[group])
 
 
 def test_scales_and_tuning_draws_match_on_threads():

@@ -224,12 +224,12 @@ def test_shards_are_dealt_evenly_and_few_move():
 def test_a_thread_keeps_its_passes_only_while_the_shard_lives():
     frame = table()
     shard = shards.Shard(0, ["one", "x"], frame[["one", "x"]], frame["y"], frame["n"])
-    request = Request(AUGMENT, np.ones((1, 2)), np.ones(1), 0, 5, 3)
+    request = Request(AUGMENT, np.ones((1, 2)), 0, 5, 3)
     expected = answer(shard.layout.bind(0), request)
     for _ in range(2):
         found = shards._pass_over(Hand(shard), request)[0]
         np.testing.assert_array_equal(found.gram, expected.gram)
-    design = weakref.ref(shard.layout.tiling.dense)
+    design = weakref.ref(shard.layout.tilings[0].dense)
     del shard
     gc.collect()
     assert design() is None
