@@ -5,7 +5,7 @@
 Each runs two chains on two cores, with its own default tuning. ESS is the smallest bulk or tail
 effective sample size of any element of a continuous free variable. Seconds count tuning, and not
 compiling. nutpie runs with its diagonal and its low-rank mass matrix, and the better one counts.
-At the time limit nutpie is stopped, and judged on its draws so far, in which its tuning weighs more.
+At the time limit nutpie is stopped and judged on its draws so far, so its tuning weighs more.
 A run of ours that passes the limit gets no figure.
 """
 
