@@ -141,7 +141,8 @@ def test_the_record_has_pymc_s_density(name):
         states[:, own] = posterior.draws[:12, own]
         ours, theirs = [log_density(system, x) for x in states], posterior.log_density(states)
         assert np.ptp(theirs) > 0.1
-        assert np.ptp(ours - theirs) < 1e-7  # PyMC holds some constants in single precision.
+        # PyMC holds some constants, such as the probit's √2, in single precision.
+        assert np.ptp(ours - theirs) < 1e-7 * max(1, np.ptp(theirs))
 
 
 class Tile:
@@ -193,6 +194,8 @@ def tiles_of(name, coupled=True):
 def test_the_kernel_has_the_plain_value_and_its_slopes(name):
     for tile in tiles_of(name):
         kernel, slopes = tile.kernel, tile.differences(tile.plain, tile.moving)
+        # A given may be a condition, which any step makes true and the row impossible.
+        slopes[tile.count :] = np.nan_to_num(slopes[tile.count :], nan=0.0)
         for wanted in (VALUE, VALUE | GRADIENT, VALUE | GRADIENT | GIVENS_GRADIENT):
             value = kernel.evaluate(tile.load(tile.inputs), wanted)
             assert value == pytest.approx(tile.plain(tile.inputs).sum(), rel=1e-11)
