@@ -98,12 +98,38 @@ def test_a_latent_state_is_summed_out_and_drawn_exactly(name):
     assert (abs(draws.mean(0).ravel() - p) <= 4 * np.sqrt(abs(p * (1 - p)) / 1000) + 1e-9).all()
 
 
+@pytest.mark.parametrize("visits", [(60,), (60, 3)])
+@pytest.mark.parametrize(
+    "detection", [lambda: pm.Beta("p", 2, 2), lambda: sigmoid(normal("p", ()))]
+)
+def test_many_sites_may_share_one_chance_of_detection(visits, detection):
+    seen = np.random.default_rng(0).random(visits) < 0.3
+    model = build(
+        lambda: pm.Bernoulli(
+            "y", (present(60) * detection())[(..., None)[: len(visits)]], observed=seen
+        )
+    )
+    assert explain(model).updated["z"].startswith("Latent state")
+
+
 def test_a_check_that_fails_in_one_state_leaves_the_other():
     def write():
         p = pm.Normal("a", 0.3) + pm.Normal("c", 0.1) * present((GROUPS, 1)) * abs(DATE)
         pm.Bernoulli("y", p, observed=SEEN)
 
     theirs = check_support(build(write), [{}, {"c": 0.6}, {"c": 50}, {"c": -1}, {"a": 1.1}])
+    assert np.isfinite(theirs).tolist() == [True] * 4 + [False]
+
+
+def test_so_does_one_that_depends_on_a_few_scalars_alone():
+    def write():
+        base, gain = (pm.StudentT(name, 3, mu=0.3) for name in "ac")
+        z = pm.Bernoulli("z", 0.5, shape=(8, 1))
+        pm.Bernoulli("y", base + gain * z, observed=np.tile(SEEN, (2, 1)))
+
+    theirs = check_support(
+        build(write), [{}, {"c": 0.9}, {"c": -0.5}, {"a": 1.1, "c": -0.5}, {"a": 2}]
+    )
     assert np.isfinite(theirs).tolist() == [True] * 4 + [False]
 
 

@@ -27,11 +27,10 @@ def test_both_drivers_move_every_variable_and_give_pymcs_lp(model, run):
 
 
 def test_a_comparison_runs_each_sampler_or_says_why_not(model):
-    samplers = ("polyagamma", "polyagamma-plain", "laplace")
+    samplers = ("polyagamma", "laplace")
     result = compare_samplers(model, samplers, cores=1, random_seed=1, progressbar=False)
-    ours, plain, approximate = result.table["status"]
+    ours, approximate = result.table["status"]
     assert ours == "ok"
-    assert plain in ("ok", "not converged") or "boost" in plain
     assert "indicator" in approximate if "included" in model else approximate == "approximation"
 
 
@@ -40,7 +39,7 @@ def test_a_slope_may_still_be_given_to_nuts():
         steps = [PolyaGammaGibbs(), pm.NUTS([model["slope"]], **UNCOMPILED)]
     idata = with_step(model, steps)
     assert idata["sample_stats"]["tree_depth"].min() > 0
-    assert (idata["posterior"].std("draw") > 0)[["a", "slope"]].to_array().all()
+    assert all(idata["posterior"][name].std("draw").min() > 0 for name in ("a", "slope"))
 
 
 def test_options_for_nuts_may_stay_where_it_no_longer_runs(caplog):
@@ -64,6 +63,12 @@ PUBLISHED = {"polyagamma": {"boost": False}}
 def test_the_published_sampler_refuses_poisson(run):
     with build(poisson), pytest.raises(NotConjugateError, match=r"'y'.* no Pólya-Gamma form"):
         run()
+
+
+def test_a_comparison_says_why_the_published_sampler_failed():
+    samplers = ("polyagamma", "polyagamma-plain")
+    result = compare_samplers(build(poisson), samplers, 50, random_seed=1, progressbar=False)
+    assert "no Pólya-Gamma form" in result.table.loc["polyagamma-plain", "status"]
 
 
 def test_auto_assign_leaves_poisson_to_pymc_if_asked_for_the_published_sampler(monkeypatch, caplog):

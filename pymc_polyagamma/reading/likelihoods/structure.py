@@ -15,6 +15,7 @@ from pymc_polyagamma.graph.dependence import Dependence, Variables
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.frozen import INVALID
 from pymc_polyagamma.graph.movement import data_inputs
+from pymc_polyagamma.graph.scalar_formulas import reduction_name
 from pymc_polyagamma.graph.traversal import (
     core_op_of,
     inputs_of,
@@ -24,6 +25,7 @@ from pymc_polyagamma.graph.traversal import (
 from pymc_polyagamma.reading.affine.operations import rule_for
 from pymc_polyagamma.reading.likelihoods.links import Links
 
+LONGEST_AXIS = 64
 _PRODUCTS = ("Dot", "StructuredDot", "Solve", "SolveTriangular", "CholeskySolve")
 _FEW_SCALARS, _FEW_LEVELS = 4, 128
 _PARTIAL = (ps.Log, ps.Log2, ps.Log10, ps.Log1p, ps.Log1mexp, ps.Sqrt, ps.Pow, ps.GammaLn)
@@ -65,7 +67,7 @@ class Structure:
         dependence, parents = self.dependence, self.dependence.parents(tensor)
         if parents & self._gaussian or sum(map(dependence.size, parents)) > _FEW_SCALARS:
             return False
-        for x in self._cone(tensor):
+        for x in postorder([tensor], self._elementwise_inputs):
             if dependence.is_constant(x):
                 levels = len(np.unique(dependence.number(x)))
                 if levels > min(_FEW_LEVELS, max(1, self._rows / 4)):
@@ -79,15 +81,19 @@ class Structure:
             return ()
         return data_inputs(x, self.dependence) or (inputs_of(x) if scalar_op_of(x) else ())
 
-    def _cone(self, tensor: Variable) -> list[Variable]:
-        return list(postorder([tensor], self._elementwise_inputs))
+    def _inputs_in_a_row(self, x: Variable) -> Sequence[Variable]:
+        """Look also into a short sum, such as that over the visits to a site."""
+        size = self.dependence.size
+        if reduction_name(x) and not self.dependence.is_constant(x):
+            return [y for y in inputs_of(x) if size(y) <= LONGEST_AXIS * size(x)]
+        return self._elementwise_inputs(x)
 
     def may_be_infinite(self, tensor: Variable) -> bool:
         """Tell whether an input might not be finite, as in a branch that is then not taken.
 
         The chain never visits a θ with such an input, so it has to be part of the formula.
         """
-        dependence, cone = self.dependence, self._cone(tensor)
+        dependence, cone = self.dependence, list(postorder([tensor], self._inputs_in_a_row))
         if any(np.isinf(dependence.number(x)).any() for x in cone if dependence.is_constant(x)):
             return True
         if all(rule_for(x, dependence) for x in cone if x.owner and dependence.parents(x)):

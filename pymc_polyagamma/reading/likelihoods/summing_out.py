@@ -14,7 +14,7 @@ from pymc_polyagamma.graph.ownership import SEVERAL, owners
 from pymc_polyagamma.graph.traversal import has_named_dims, rebuild
 from pymc_polyagamma.reading.factors import Factor
 from pymc_polyagamma.reading.likelihoods.conditions import checked_by_row
-from pymc_polyagamma.reading.likelihoods.translation import LONGEST_AXIS
+from pymc_polyagamma.reading.likelihoods.structure import LONGEST_AXIS
 
 
 @dataclass(frozen=True, eq=False)

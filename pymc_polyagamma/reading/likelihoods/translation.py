@@ -30,11 +30,10 @@ from pymc_polyagamma.graph.traversal import (
     scalar_op_of,
 )
 from pymc_polyagamma.reading.likelihoods.conditions import conditions, row_conditions
-from pymc_polyagamma.reading.likelihoods.structure import Structure
+from pymc_polyagamma.reading.likelihoods.structure import LONGEST_AXIS, Structure
 from pymc_polyagamma.reading.naming import operation_name
 from pymc_polyagamma.reading.obstacles import UnsupportedError
 
-LONGEST_AXIS = 64
 _ROW_BY_ROW = "Write each row's density with elementwise functions, or use NUTS."
 _SOFTMAXES = ("Softmax", "LogSoftmax")
 _KEEP_FINITE = (
@@ -113,9 +112,8 @@ class Translation:
         is_switch = isinstance(scalar_op_of(tensor), ps.Switch)
         moved = [] if is_switch else data_inputs(tensor, dependence)
         is_open = bends or len(moved) == 1 or self._spreads_a_sum(tensor)
-        is_open = is_open or (
-            bool(moved or scalar_op_of(tensor)) and self._structure.may_be_infinite(tensor)
-        )
+        can_open = bool(moved or scalar_op_of(tensor) or reduction_name(tensor))
+        is_open = is_open or (can_open and self._structure.may_be_infinite(tensor))
         if moved and is_open and not has_named_dims(moved[0]):
             return self._moved(tensor, moved, index)
         if moved or not is_open:
