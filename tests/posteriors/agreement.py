@@ -1,5 +1,8 @@
 """Compares draws with a reference, in Monte Carlo standard errors."""
 
+import json
+from pathlib import Path
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -8,6 +11,7 @@ import xarray as xr
 import pymc_polyagamma as pg
 from pymc_polyagamma.core.moves.move import STAT_NAMES
 
+NUTS, CHANCES = Path(__file__).with_name("nuts.json"), (0.1, 0.5, 0.9)
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
 
 
@@ -39,17 +43,24 @@ def mean_and_error(values):
     return values.mean((0, 1)), values.std((0, 1)) / np.sqrt(effective_size(values))
 
 
-def assert_same_posterior(ours, theirs, names):
+def quantiles_and_errors(idata, names):
+    """Return each variable's three quantiles, and the errors of the chances of lying below them."""
+    found = {}
+    for name in names:
+        values = columns(idata, [name])
+        quantiles = np.quantile(values, CHANCES, axis=(0, 1))
+        found[name] = quantiles, [mean_and_error(1.0 * (values < x))[1] for x in quantiles]
+    return found
+
+
+def assert_agrees_with_nuts(idata, key):
     """Compare each element's chance of lying below three quantiles, which heavy tails allow."""
-    ours, theirs = columns(ours, names), columns(theirs, names)
-    varies = np.ptp(theirs, axis=(0, 1)) > 1e-9
-    ours, theirs = ours[..., varies], theirs[..., varies]
-    for level in np.quantile(ours, [0.1, 0.5, 0.9], axis=(0, 1)):
-        (found, error), (expected, other) = (
-            mean_and_error(1.0 * (x < level)) for x in (ours, theirs)
-        )
-        assert np.hypot(error, other).max() < 0.05, "the chains are too short to tell"
-        assert np.max(np.abs(found - expected) / np.hypot(error, other)) < 4.5
+    for name, reference in json.loads(NUTS.read_text())[key].items():
+        values = columns(idata, [name])
+        for chance, quantile, other in zip(CHANCES, *np.array(reference), strict=True):
+            found, error = mean_and_error(1.0 * (values < quantile))
+            assert np.hypot(error, other).max() < 0.05, "the chains are too short to tell"
+            assert np.max(np.abs(found - chance) / np.hypot(error, other)) < 4.5, name
 
 
 def assert_matches_quadrature(values, log_density, points=81):

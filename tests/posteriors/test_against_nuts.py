@@ -1,11 +1,11 @@
-"""Each family of priors, taken whole, against a long run of NUTS."""
+"""Each family of priors, taken whole, against a long run of NUTS that `run_nuts` stored."""
 
 import numpy as np
 import pymc as pm
 import pytest
 
 import pymc_polyagamma as pg
-from tests.posteriors.agreement import QUIET, assert_same_posterior, fit
+from tests.posteriors.agreement import QUIET, assert_agrees_with_nuts, fit
 
 RNG = np.random.default_rng(0)
 GROUP, OTHER = np.arange(48) % 6, np.arange(48) // 12
@@ -109,46 +109,43 @@ def long_sums():
     return pm.Flat("a") + 0.3 * field + pm.ZeroSumNormal("u", sigma=scale(), shape=48)
 
 
+def laplace_slope():
+    return (scale() * pm.Normal("z", shape=6))[GROUP] + pm.Laplace("b", 0, 1) * X
+
+
+PREDICTORS = [
+    nested_and_crossed,
+    correlated,
+    correlated_centred,
+    zero_sum_and_random_walk,
+    autoregressive,
+    icar,
+    car,
+    latent_gp,
+    centred_gp,
+    hsgp,
+    horseshoe,
+    regularised_horseshoe,
+    ability_times_discrimination,
+    positive_discriminations,
+    long_sums,
+    laplace_slope,
+]
+
+
 def build(predictor):
     with pm.Model() as model:
         pm.Binomial("y", 8, logit_p=predictor(), observed=Y)
-    return model, [variable.name for variable in model.free_RVs]
+    return model
 
 
-def nuts(model):
-    options = {"chains": 1, "tune": 500, "target_accept": 0.9, "nuts_sampler": "pymc"}
-    return pm.sample(2500, model=model, **options, **QUIET)
-
-
-@pytest.mark.parametrize(
-    "predictor",
-    [
-        nested_and_crossed,
-        correlated,
-        correlated_centred,
-        zero_sum_and_random_walk,
-        autoregressive,
-        icar,
-        car,
-        latent_gp,
-        centred_gp,
-        hsgp,
-        horseshoe,
-        regularised_horseshoe,
-        ability_times_discrimination,
-        positive_discriminations,
-        long_sums,
-    ],
-)
+@pytest.mark.parametrize("predictor", PREDICTORS)
 def test_a_model_taken_whole_agrees_with_nuts(predictor):
-    model, names = build(predictor)
-    assert_same_posterior(fit(model, 4000), nuts(model), names)
+    assert_agrees_with_nuts(fit(build(predictor), 4000), predictor.__name__)
 
 
 def test_a_scale_left_to_nuts_gives_the_same_posterior():
-    model, names = build(
-        lambda: (scale() * pm.Normal("z", shape=6))[GROUP] + pm.Laplace("b", 0, 1) * X
-    )
+    model = build(laplace_slope)
     step = pg.PolyaGammaGibbs([model["z"]], model=model)
     shared = pm.sample(4000, step=step, chains=1, tune=500, model=model, **QUIET)
-    assert_same_posterior(shared, nuts(model), names)
+    assert_agrees_with_nuts(shared, "laplace_slope")
