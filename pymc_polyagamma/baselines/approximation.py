@@ -195,7 +195,7 @@ def _only_system(detection: Detection) -> System:
             f"{detection.problem.label(others[0].coefficients.start)} is in a second block. "
             + _SAMPLE_INSTEAD
         )
-    variables = map(detection.problem.variable_at, system.theta)
+    variables = map(detection.problem.variable_at, system.theta.tolist())
     if indicators := [x.name for x in variables if not x.dtype.startswith("float")]:
         raise NotConjugateError(
             f"laplace() needs a smooth posterior, but {indicators[0]!r} holds indicators. "

@@ -3,7 +3,7 @@
 from pytensor.graph.basic import Variable
 
 from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_of, scalar_op_of
-from pymc_polyagamma.reading.likelihoods.ordered_probit import plainer_probabilities
+from pymc_polyagamma.reading.ordered_probit import plainer_probabilities
 
 _MOVEMENTS = ("AdvancedSubtensor", "AdvancedSubtensor1", "Alloc", "DimShuffle", "ViewOp")
 _RENAMED = {"NegBinomial": "NegativeBinomial"}

@@ -51,7 +51,7 @@ def checked_by_row(density: Variable, latent: Variable, dependence: Dependence) 
     The total is as it was. Returns None if some such condition belongs to no row.
     """
     dependence.learn_shapes([density])
-    strays = []
+    strays: list[Variable] = []
 
     def copy(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
         if not isinstance(node.op, CheckAndRaise):

@@ -25,12 +25,12 @@ from pymc_polyagamma.graph.traversal import (
 )
 from pymc_polyagamma.reading.affine.operations import rule_for
 from pymc_polyagamma.reading.factors import Factor, parameters
-from pymc_polyagamma.reading.likelihoods.ordered_probit import plainer_probabilities
 from pymc_polyagamma.reading.likelihoods.outcome import Outcome
 from pymc_polyagamma.reading.likelihoods.structure import Structure, are_counts
 from pymc_polyagamma.reading.likelihoods.translation import SplitError, Translation
 from pymc_polyagamma.reading.naming import class_table
 from pymc_polyagamma.reading.obstacles import UnsupportedError
+from pymc_polyagamma.reading.ordered_probit import plainer_probabilities
 
 _MOST_FORMULAS = 100
 _WORTH_SPLITTING = 200  # With this many rows, each kind of outcome repays a formula of its own.

@@ -51,7 +51,7 @@ def sum_out(latent: Factor, users: Sequence[Factor], dependence: Dependence) -> 
     for user, density, owner in zip(users, given[0][1:], owned[1:], strict=True):
         if len(rest := np.flatnonzero(owner == NO_OWNER)):
             factors.append(Factor(user.name, density.ravel()[pt.constant(rest)], stands_for=user))
-    return Marginal(factors, (present - absent).reshape(shape))
+    return Marginal(factors, pt.reshape(present - absent, shape))
 
 
 def _rows_of_each(owner: np.ndarray, size: int) -> np.ndarray:
