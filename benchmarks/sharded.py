@@ -61,9 +61,7 @@ def pass_seconds(client: Client, frame: dd.DataFrame, repeats: int) -> float:
     shards, width = Shards(client, table), len(table.columns)
     seconds = []
     for key in range(repeats):
-        request = Request(
-            AUGMENT, np.zeros((1, width)), np.ones(1), 0, key, width * (width + 1) // 2
-        )
+        request = Request(AUGMENT, np.zeros((1, width)), 0, key, width * (width + 1) // 2)
         began = time.perf_counter()
         shards.gather(request)
         seconds.append(time.perf_counter() - began)
