@@ -228,10 +228,14 @@ def _run_whole_chains(
     report_unused(unused)
     log.info("PolyaGammaGibbs: [%s]", ", ".join(rv.name for rv in model.free_RVs))
     run = run_chains(runner, sampler, starts, schedule, bool(progressbar) and not quiet)
+    core_lp = None if sampler.reports_lp else sampler.log_densities
     del sampler  # Free its copy of the design before PyMC makes one for the constant data.
     values = [value_draws(detection, states, output_rng) for states in run.states()]
-    lp = LogDensity(model, detection).of_chains(values, [own["lp"] for own in run.stats()])
-    idata = to_arviz(outputs, values, run, lp, **idata_kwargs or {})
+    density, partial = LogDensity(model, detection), [own["lp"] for own in run.stats()]
+    lp = core_lp and density.when_read(values, run.states(), core_lp)
+    idata = to_arviz(
+        outputs, values, run, lp or density.of_chains(values, partial), **idata_kwargs or {}
+    )
     if compute_convergence_checks:
         warn_of_poor_convergence(idata, model)
     return idata

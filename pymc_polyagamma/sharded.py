@@ -15,8 +15,8 @@ from pymc_polyagamma.core.chains.sampler import Sampler
 from pymc_polyagamma.core.chains.schedule import BoostOption
 from pymc_polyagamma.core.record import Affine, Effects, GaussianRows, Problem, System
 from pymc_polyagamma.core.state import Variable
-from pymc_polyagamma.running.cluster.partitions import split_table
-from pymc_polyagamma.running.cluster.shards import Shards
+from pymc_polyagamma.running.cluster.partitions import Table, split_table
+from pymc_polyagamma.running.cluster.shards import Shards, log_likelihoods
 from pymc_polyagamma.running.cluster.workers import is_dask_client
 from pymc_polyagamma.running.outputs import Outputs
 from pymc_polyagamma.running.results import to_arviz, warn_of_poor_convergence
@@ -98,11 +98,21 @@ def sample_sharded(
         pm.Flat("beta", dims="column")
     [(_, whitening)] = prior.residual.dense
     constant = shards.log_choices + np.log(whitening.diagonal() / np.sqrt(2 * np.pi)).sum()
-    lp = [own["lp"] + constant for own in run.stats()]
+    lp: Any = [own["lp"] + constant for own in run.stats()]
+    if not sampler.reports_lp:
+        lp = functools.partial(_log_densities, table, prior, constant, np.array(run.states()))
     idata = to_arviz(Outputs(labels), [{"beta": states} for states in run.states()], run, lp)
     if compute_convergence_checks:
         warn_of_poor_convergence(idata, labels)
     return idata
+
+
+def _log_densities(
+    table: Table, prior: GaussianRows, constant: float, states: np.ndarray, draws: slice
+) -> np.ndarray:
+    """Read the rows again, with whatever Dask scheduler is then the default."""
+    wanted = states[:, draws]
+    return constant + log_likelihoods(table, wanted) - (prior.residual(wanted) ** 2).sum(-1) / 2
 
 
 def _client(executor: Any) -> Any:

@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 
-from pymc_polyagamma.core.arrays import Vector
+from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.traversal import lowered, rebuild
 from pymc_polyagamma.reading import Detection
@@ -58,6 +58,17 @@ class LogDensity:
             return [each + constant for each in partial]
         density = Outputs(self._model, variables=[self._stable.copy("lp")])
         return [density(draws)["lp"].astype(float) for draws in chains]
+
+    def when_read(
+        self, chains: Sequence[Draws], states: Sequence[Matrix], partial: Callable[[Matrix], Vector]
+    ) -> Callable[[slice], Matrix] | None:
+        """Return a function of the draws that needs the model no more, if the core's can serve."""
+        points = [{name: draws[end] for name, draws in chains[end].items()} for end in (0, -1)]
+        numbers = partial(np.array([states[end][end] for end in (0, -1)])).tolist()
+        if numbers[0] == numbers[1] or (constant := self.constant(points, numbers)) is None:
+            return None
+        kept = np.array(states)  # The user may write to the result's draws.
+        return lambda draws: constant + np.array([partial(chain[draws]) for chain in kept])
 
     def compiled(self) -> Callable[[Any], Any]:
         function = self._model.compile_logp()

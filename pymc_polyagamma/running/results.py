@@ -1,6 +1,6 @@
 """From states to ArviZ data, by way of PyMC's own converter."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.reading import Detection
+from pymc_polyagamma.running.deferred import defer_lp
 from pymc_polyagamma.running.outputs import Draws, Outputs
 from pymc_polyagamma.running.run import Run
 
@@ -30,18 +31,20 @@ def to_arviz(
     outputs: Outputs,
     chains: Sequence[Draws],
     run: Run | None = None,
-    lp: Sequence[Vector] = (),
+    lp: Sequence[Vector] | Callable[[slice], Matrix] = (),
     **idata_kwargs: Any,
 ) -> Any:
     """Return what `pm.sample` would, given each chain's draws of the value variables.
 
-    A `run` comes with the whole log density, `lp`, at each of its draws.
+    A `run` comes with the whole log density, `lp`, at each of its draws, or with a function
+    that gives it for a slice of them, which is called only if `lp` is read.
     """
     stats: list[Draws] = [{}] * len(chains)
     if run:
+        known = [own["lp"] for own in run.stats()] if callable(lp) else lp
         stats = [
             own | {"diverging": own["diverging"].astype(bool), "lp": density}
-            for own, density in zip(run.stats(), lp, strict=True)
+            for own, density in zip(run.stats(), known, strict=True)
         ]
     multitrace = MultiTrace(
         [_backend(outputs, n, outputs(values), stats[n]) for n, values in enumerate(chains)]
@@ -51,7 +54,10 @@ def to_arviz(
         report._n_tune, report._n_draws = run.tuned, run.length - run.warmup
         report._t_sampling = run.seconds
     options = {"model": outputs.model, "save_warmup": bool(run and run.warmup)}
-    return pm.to_inference_data(multitrace, **options | idata_kwargs)
+    idata = pm.to_inference_data(multitrace, **options | idata_kwargs)
+    if run and callable(lp):
+        defer_lp(idata, run.warmup, lp)
+    return idata
 
 
 def warn_of_poor_convergence(idata: Any, model: pm.Model) -> None:

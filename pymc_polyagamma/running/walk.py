@@ -66,7 +66,7 @@ class StepPlan:
                 with contextlib.closing(chain):
                     chain.run(*arrays)
         points = [{v.name: v.read(draw[0]) for v in self.problem.variables} for draw in draws]
-        return points, stats[:, 0, names.index("lp")].tolist()
+        return points, self.sampler.log_densities(draws[:, 0]).tolist()
 
     def at_default(self, point: PointType) -> set[str]:
         """Name the variables that start where PyMC puts them: a step is not told of `initvals`."""

@@ -258,6 +258,32 @@ def scale_and_parameter(rng):
     )
 
 
+def funnel(rng, size=6):
+    """An intercept, and effects that are parameters, whose spread another parameter sets."""
+    own = np.arange(size)
+
+    def values(theta):
+        scale, effects = take(theta, [0]), take(theta, 1 + own)
+        return [1, effects, scale_prior(scale), -0.5 * effects * effects * exp(-2 * scale) - scale]
+
+    effects = effects_of(np.arange(1 + size), [0, *size * [NO_COEFFICIENT]], np.arange(1 + size))
+    parameters = 1 + np.arange(1 + size)
+    theta = values_of(values, parameters, 1 + size, FormulaFunction)
+    rows = (binomial(dense(np.column_stack([np.ones(size), np.eye(size)])), trials=2),)
+    roles = (NO_SCALES, (), parameters, 1 + size)
+    system = System(slice(0, 1), effects, rows, (normal([0]),), theta, *roles)
+
+    def prior(rng):
+        scale = rng.normal(0, SCALE_SD)
+        return np.array([rng.normal(), scale, *rng.normal(0, np.exp(scale), size)])
+
+    return Joint(
+        problem_of({"intercept": 1, "scale": 1, "u": size}, system),
+        prior,
+        lambda state, rng: rng.binomial(2, expit(state[0] + state[2:])),
+    )
+
+
 def poisson_rows(log_mean):
     return LikelihoodRows("counts", POISSON, (log_mean,), (Affine(np.ones(len(log_mean))),) * 2)
 

@@ -9,6 +9,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from hypothesis import given, settings
+from hypothesis.strategies import floats, integers
 from pymc.math import exp, invprobit, sigmoid, softmax
 
 from pymc_polyagamma.core.families.base import ALONE, GIVENS_GRADIENT, GRADIENT, VALUE
@@ -107,6 +109,7 @@ FAMILIES = {
     "N-mixture": lambda e: pm.Potential("y", abundance(e)),
     "occupancy": lambda e: seen(pm.Bernoulli, [0, 0, 0, 1], present() * sigmoid(e)),
 }
+ALWAYS_BOUNDED = {"Binomial", "negative binomial", "Poisson", "Multinomial", "choice", "probit"}
 HEIGHT, STEP = 32, 1e-5
 LIMIT = 4.5  # Standard errors, for about 400 statistics in all.
 
@@ -199,6 +202,7 @@ def test_the_kernel_has_the_plain_value_and_its_slopes(name):
         for wanted in (VALUE, VALUE | GRADIENT, VALUE | GRADIENT | GIVENS_GRADIENT):
             value = kernel.evaluate(tile.load(tile.inputs), wanted)
             assert value == pytest.approx(tile.plain(tile.inputs).sum(), rel=1e-11)
+            np.testing.assert_allclose(kernel.terms, tile.plain(tile.inputs), 1e-10, 1e-13)
         np.testing.assert_allclose(kernel.slopes[tile.moving], slopes, rtol=1e-6, atol=1e-8)
         np.testing.assert_allclose(tile.slopes(tile.inputs), slopes[: tile.count], 1e-6, 1e-8)
 
@@ -217,6 +221,31 @@ def test_the_curvature_is_never_negative_and_is_true_where_a_row_is_concave(name
         np.testing.assert_allclose(found[is_concave], expected[is_concave], 1e-5, 1e-6)
         compared += is_concave.sum()
     assert compared
+
+
+@every_family
+@settings(max_examples=12, derandomize=True, deadline=None, database=None)
+@given(seed=integers(0, 2**32), reach=floats(0.01, 4), shift=floats(-12, 12))
+def test_a_remainder_stays_within_its_bound(name, seed, reach, shift):
+    rng = np.random.default_rng(seed)
+    for tile in (x for x in tiles_of(name) if x.count):
+        centre, count, moved = tile.inputs, tile.count, np.zeros_like(tile.inputs)
+        centre[:count] += shift * rng.random((count, HEIGHT)) ** 3
+        with np.errstate(all="ignore"):
+            taylor = tile.family.expand(centre[:count], centre[count:], np.full(HEIGHT, reach))
+            steps = moved[:count] = rng.normal(size=(count, HEIGHT))
+            spread = np.max([abs(steps[k] - (m != ALONE) * steps[m]) for k, m in tile.pairs], 0)
+            size = reach * rng.random(HEIGHT) ** 0.3
+            moved *= size / spread
+            steps, level = moved[:count], tile.plain(centre)
+            bend = np.einsum("kn,kln,ln->n", steps, taylor.curvature, steps)
+            remainder = (
+                tile.plain(centre + moved) - level - (taylor.slopes * steps).sum(0) + bend / 2
+            )
+            excess = abs(remainder) - taylor.steepest * size**3 / 6
+        is_bounded = np.isfinite(taylor.steepest)
+        assert np.all((excess < 1e-10 * (1 + abs(level)))[is_bounded])
+        assert is_bounded.all() or name not in ALWAYS_BOUNDED
 
 
 @every_family

@@ -10,10 +10,11 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Matrix, Vector, Words
 from pymc_polyagamma.core.chains.sweep import Transition
 from pymc_polyagamma.core.chains.tuning import Tuner
-from pymc_polyagamma.core.moves.move import STAT_NAMES, Move, Noise
+from pymc_polyagamma.core.compiled.callback import passing_failures_on
+from pymc_polyagamma.core.moves.move import STAT_NAMES, Gate, Move, Noise
 from pymc_polyagamma.core.moves.scales import ScaleMove
 from pymc_polyagamma.core.record import Problem
-from pymc_polyagamma.core.systems.workspace import Reference, Workspace, passing_failures_on
+from pymc_polyagamma.core.systems.workspace import Reference, Workspace
 
 _OBSERVED = ("jumps", "mean", "spread", "count", "trace", "samples")
 _LEAST_DRAWS_TO_JUDGE = 100
@@ -30,7 +31,7 @@ class Snapshot:
     references: list[Reference]
     sweeps: int
     clock: int
-    moves: list[dict[str, Any]]
+    parts: list[dict[str, Any]]
     observer: dict[str, Any]
     window: tuple[int, int] | None = None  # While it tunes: the number, and the draws left in it.
 
@@ -53,11 +54,16 @@ class Chain:
     stat_names = STAT_NAMES
 
     def __init__(
-        self, problem: Problem, workspaces: list[Workspace], moves: Sequence[Move], stream: Words
+        self,
+        problem: Problem,
+        workspaces: list[Workspace],
+        moves: Sequence[Move],
+        gate: Gate,
+        stream: Words,
     ) -> None:
         self.problem, self.workspaces, self.state = problem, workspaces, workspaces[0].state
         self.transition = Transition(
-            self.state, [each.density for each in workspaces], moves, Noise(stream)
+            self.state, [each.density for each in workspaces], moves, gate, Noise(stream)
         )
         self.tuner: Tuner | None = None
 
@@ -70,12 +76,20 @@ class Chain:
         """Fill `draws` and `stats`, without the GIL. How a run is split up is immaterial."""
         if draws.shape[1] != len(self.state) or stats.shape != (len(draws), len(STAT_NAMES)):
             raise ValueError("`draws` and `stats` do not have this chain's shapes")
-        with passing_failures_on(self.workspaces):
+        with passing_failures_on():
             while self.tuner and (count := min(self.tuner.draws_left, len(draws))) > 0:
                 self.transition.run(draws[:count], stats[:count])
                 self.tuner.advance(count)
                 draws, stats = draws[count:], stats[count:]
             self.transition.run(draws, stats)
+
+    def log_densities(self, states: Matrix) -> Vector:
+        """Return the statistic `lp` at each of some states, and leave the chain at the last."""
+        levels = np.empty(len(states))
+        with passing_failures_on():
+            for k, self.state[:] in enumerate(states):
+                levels[k] = self.transition.log_density()
+        return levels
 
     def stop_tuning(self) -> None:
         if self.tuner:
@@ -118,6 +132,9 @@ class Chain:
             "the data say little, or take more draws. If that is not enough, use NUTS."
         )
 
+    def _tuned_parts(self) -> list[Any]:
+        return [*self.transition.moves, *self.transition.gate.parts()]
+
     def snapshot(self) -> Snapshot:
         """Copy the chain's state."""
         transition, tuner = self.transition, self.tuner
@@ -127,7 +144,7 @@ class Chain:
             [workspace.save_reference() for workspace in self.workspaces],
             transition.sweeps,
             transition.clock,
-            [_read(move, move.tuned) for move in transition.moves],
+            [_read(part, part.tuned) for part in self._tuned_parts()],
             _read(transition.observer, _OBSERVED),
             (tuner.number, tuner.draws_left) if tuner and transition.is_tuning else None,
         )
@@ -138,8 +155,8 @@ class Chain:
             self.tuner.resume(*snapshot.window)
         for workspace, reference in zip(self.workspaces, snapshot.references, strict=True):
             workspace.load_reference(reference)
-        for move, saved in zip(self.transition.moves, snapshot.moves, strict=True):
-            _write(move, saved)
+        for part, saved in zip(self._tuned_parts(), snapshot.parts, strict=True):
+            _write(part, saved)
         self.transition.sweeps, self.transition.clock = snapshot.sweeps, snapshot.clock
         _write(self.transition.observer, snapshot.observer)
 

@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
+from pymc_polyagamma.core.compiled.callback import passing_failures_on
 from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.record import System
 from pymc_polyagamma.core.solvers.cholesky import CholeskyBlock
 from pymc_polyagamma.core.systems.density import Conditional
 from pymc_polyagamma.core.systems.layout import SystemLayout, lay_out_rows
-from pymc_polyagamma.core.systems.workspace import Workspace, passing_failures_on
+from pymc_polyagamma.core.systems.workspace import Workspace
 
 # Under a vague prior, separated data gain about one unit of logit with each step.
 _MOST_STEPS = 200
@@ -69,7 +70,7 @@ def find_mode(system: System, state: Vector) -> tuple[Vector, Matrix]:
     layout.reference_blocks = [whole]
     workspace = Workspace(layout, np.array(state, dtype=float))
     workspace.density.coefficients[:] = 0
-    with passing_failures_on([workspace]):
+    with passing_failures_on():
         converged = workspace.values.refresh()
         if converged:
             workspace.fit_reference()

@@ -1,29 +1,44 @@
 """The numerical core's front door: lays a problem out once, and makes chains for it."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from pymc_polyagamma.core.arrays import Vector, Words
+from pymc_polyagamma.core.arrays import Matrix, Vector, Words
 from pymc_polyagamma.core.chains.chain import Chain, Snapshot
 from pymc_polyagamma.core.chains.schedule import Assignment, BoostOption, LocalPlan, Schedule
+from pymc_polyagamma.core.chains.screening import pays, propose_screening
 from pymc_polyagamma.core.chains.start import Start, disperse, find_start
-from pymc_polyagamma.core.chains.tuning import SETTLING_SWEEPS, Tuner, matching_sweeps, sweeps_in
+from pymc_polyagamma.core.chains.tuning import (
+    SETTLING_SWEEPS,
+    Tuner,
+    matching_sweeps,
+    sweep_cost,
+    sweeps_in,
+)
+from pymc_polyagamma.core.compiled.callback import passing_failures_on
 from pymc_polyagamma.core.compiled.jit import no_garbage_collection
 from pymc_polyagamma.core.moves.funnel import Funnel
-from pymc_polyagamma.core.moves.move import STAT_NAMES
+from pymc_polyagamma.core.moves.move import STAT_NAMES, Gate, Move
 from pymc_polyagamma.core.record import Problem
 from pymc_polyagamma.core.rows.interface import RowLayout
 from pymc_polyagamma.core.systems.layout import SystemLayout
-from pymc_polyagamma.core.systems.workspace import Workspace, passing_failures_on
+from pymc_polyagamma.core.systems.workspace import Workspace
+from pymc_polyagamma.core.tall.plan import Screening, compile_screening, tall_parts
+from pymc_polyagamma.core.tall.stand_in import Expansion
 from pymc_polyagamma.core.variates.stream import new_stream
 
 __all__ = ["Chain", "Sampler", "Snapshot"]
 
 # A reference settles quickly. Scales take longer, and other steps longer still.
 _WINDOWS, _WINDOWS_WITH_SCALES, _WINDOWS_BESIDE_OTHERS = 3, 4, 6
+_WHOLE_SHARE = 0.2  # The cost of the sweeps that read all the rows, beside the screened ones'.
+_LP_PASS_PER_OVERHEAD = 10.0
+# Screened draws take less time than preparing for them, so a few sweeps for each come nearly free.
+_SCREENED_OVERHEAD = 30_000.0
 
 
 def lay_out(problem: Problem, rows: Sequence[RowLayout] | None = None) -> list[SystemLayout]:
@@ -34,6 +49,10 @@ def lay_out(problem: Problem, rows: Sequence[RowLayout] | None = None) -> list[S
         SystemLayout(system, groups[system.coefficients], rows[k] if rows else None)
         for k, system in enumerate(problem.systems)
     ]
+
+
+def _unused_stream() -> Words:
+    return new_stream(np.random.default_rng(0))
 
 
 def _every_move(layout: SystemLayout) -> Assignment:
@@ -71,14 +90,21 @@ class Sampler:
         self.uses_blas = any(block.uses_blas for block in blocks)
         self.uses_blas |= any(len(system.parameters) for system in problem.systems)
 
+        self._screening: Screening | None = None
+        self._may_screen = bool(boost and len(self.layouts) == 1 and tall_parts(self.layouts[0]))
+
         # Building a chain compiles it, so that forked workers inherit the code.
-        state = np.zeros(problem.size)
-        trial = self._build(
-            state, new_stream(np.random.default_rng(0)), 1, list(map(_every_move, self.layouts))
-        )
-        sweep_cost = sum(move.cost(move.repeats) for move in trial.transition.moves)
-        sweeps = matching_sweeps(sweep_cost, overhead) if boost else 1
-        self.cost = sweeps * sweep_cost
+        if self._may_screen:
+            compile_screening()
+        self._count_costs()
+        self._whole_cost = self._sweep_cost
+
+    def _count_costs(self) -> None:
+        state = np.zeros(self.problem.size)
+        trial = self._build(state, _unused_stream(), 1, list(map(_every_move, self.layouts)))
+        self._sweep_cost = sweep_cost(trial.transition.moves)
+        sweeps = matching_sweeps(self._sweep_cost, self.overhead) if self.boost else 1
+        self.cost = sweeps * self._sweep_cost
         settling = SETTLING_SWEEPS * any(move.needs_settling for move in trial.transition.moves)
         self.tuning_draws = (
             math.ceil((sweeps_in(self._least_windows() + 1) + settling) / sweeps) + 6
@@ -86,7 +112,28 @@ class Sampler:
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = (self.problem, self.boost, self.overhead, self._given_layouts)
-        return type(self), arguments, {"_starts": self._starts}
+        return type(self), arguments, (self._starts, self._screening and self._screening.expansion)
+
+    def __setstate__(self, state: tuple[list[Start], Expansion | None]) -> None:
+        self._starts, expansion = state
+        if expansion:
+            self._screen_with(Screening(self.layouts[0], expansion))
+
+    def _screen_with(self, screening: Screening | None) -> None:
+        self._screening = screening
+        self._local_plans = [LocalPlan(layout, bool(screening)) for layout in self.layouts]
+        self._count_costs()
+
+    @property
+    def reports_lp(self) -> bool:
+        """Whether each draw comes with `lp`. After a screened draw that takes a pass of its own."""
+        affordable = _LP_PASS_PER_OVERHEAD * self.overhead
+        return not self._screening or self.layouts[0].rows.evaluate_cost <= affordable
+
+    def log_densities(self, states: Matrix) -> Vector:
+        """Return the statistic `lp` at each of some states."""
+        with contextlib.closing(self._build(states[0], _unused_stream(), 1)) as chain:
+            return chain.log_densities(states)
 
     def _least_windows(self) -> int:
         if not all(variable.updated for variable in self.problem.variables):
@@ -98,8 +145,24 @@ class Sampler:
         """Check the problem and find the mode, given the θ in `state`. Call it before `chain`."""
         state = np.array(state, dtype=float)
         workspaces = [Workspace(layout, state) for layout in self.layouts]
-        with passing_failures_on(workspaces):
+        with passing_failures_on():
             self._starts = [find_start(workspace, self.problem) for workspace in workspaces]
+            if self._may_screen:
+                self._try_screening(workspaces[0])
+
+    def _try_screening(self, workspace: Workspace) -> None:
+        if (screening := propose_screening(workspace)) is None:
+            return
+        [start] = self._starts
+        self._starts = [start._replace(reference=workspace.save_reference())]
+        self._screen_with(screening)
+        # The trial only chooses between exact samplers, and all chains must choose alike.
+        jitter, rng = np.ones(self.problem.size, bool), np.random.default_rng(0)
+        with contextlib.closing(self.chain(workspace.state, rng, jitter)) as trial:
+            trial.transition.reports_lp = False
+            if not pays(screening, trial):
+                self._starts = [start]
+                self._screen_with(None)
 
     def chain(
         self,
@@ -109,9 +172,7 @@ class Sampler:
         threads: int = 1,
     ) -> Chain:
         """Start a chain at a copy of `state`, with the elements in the mask `jitter` dispersed."""
-        chain = self._build(
-            state, new_stream(rng), threads, [each.assignment for each in self._starts]
-        )
+        chain = self._build(state, new_stream(rng), threads)
         for workspace, start in zip(chain.workspaces, self._starts, strict=True):
             workspace.load_reference(start.reference)
         updated = self.problem.updated_positions()
@@ -122,36 +183,51 @@ class Sampler:
                 own = system.coefficients
                 chain.state[own] = np.where(wanted[own], start.mode, chain.state[own])
             disperse(chain.workspaces, wanted, rng)
-        with passing_failures_on(chain.workspaces):
+        with passing_failures_on():
             for move in chain.transition.moves:
                 move.prepare(wanted, rng)
         chain.tuner = self._tuner(chain)
         return chain
 
     def _tuner(self, chain: Chain) -> Tuner:
-        options = (self._least_windows(), self.overhead, bool(self.boost))
+        overhead = max(self.overhead, _SCREENED_OVERHEAD if self._screening else 0.0)
+        options = (self._least_windows(), overhead, bool(self.boost))
         return Tuner(chain.transition, chain.workspaces, self.problem.updated_positions(), *options)
 
     def restore(self, snapshot: Snapshot, threads: int = 1) -> Chain:
         """Make a chain that goes on exactly as the one in the snapshot would have."""
-        assignments = [each.assignment for each in self._starts]
-        chain = self._build(snapshot.state, snapshot.stream.copy(), threads, assignments)
+        chain = self._build(snapshot.state, snapshot.stream.copy(), threads)
         chain.tuner = self._tuner(chain) if snapshot.window else None
         chain.load(snapshot)
         return chain
 
     def _build(
-        self, state: Vector, stream: Words, threads: int, assignments: Sequence[Assignment]
+        self, state: Vector, stream: Words, threads: int, assignments: Sequence[Assignment] = ()
     ) -> Chain:
+        assignments, screening = (
+            assignments or [x.assignment for x in self._starts],
+            self._screening,
+        )
         state = np.array(state, dtype=float)
         if state.shape != (self.problem.size,):
             raise ValueError(f"expected a state of {self.problem.size} numbers, not {state.shape}")
-        workspaces = [Workspace(layout, state, threads) for layout in self.layouts]
+        wrap = [screening.stand_in] if screening else []
+        workspaces = [Workspace(layout, state, threads, *wrap) for layout in self.layouts]
         moves = [
             move
             for workspace, local, own in zip(
                 workspaces, self._local_plans, assignments, strict=True
             )
-            for move in Schedule(workspace, local, self.boost, own).moves()
+            for move in Schedule(workspace, local, self.boost, own, screening).moves()
         ]
-        return Chain(self.problem, workspaces, moves, stream)
+        gate = screening.screen(workspaces[0], self._rest_period(moves)) if screening else Gate()
+        for move in moves:
+            move.period = gate.period if move.uses_omega else 1
+        chain = Chain(self.problem, workspaces, moves, gate, stream)
+        chain.transition.reports_lp = self.reports_lp
+        return chain
+
+    def _rest_period(self, moves: Sequence[Move]) -> int:
+        """Return after how many screened sweeps there is one that reads all the rows."""
+        screened = sweep_cost([move for move in moves if not move.uses_omega])
+        return 1 + math.ceil(self._whole_cost / (_WHOLE_SHARE * screened))

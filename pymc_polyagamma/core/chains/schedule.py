@@ -30,6 +30,7 @@ from pymc_polyagamma.core.systems.density import Conditional, Quadratic
 from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.core.systems.values import LiveValues
 from pymc_polyagamma.core.systems.workspace import Workspace
+from pymc_polyagamma.core.tall.plan import Screening
 
 BoostOption = bool | Literal["auto"]
 Shrinkage = tuple[Pairs, Neighbours | Columns]
@@ -46,12 +47,13 @@ def _draw_cost(block: Block) -> float:
 class LocalPlan:
     """How a system's local scales and indicators move. All chains share it."""
 
-    def __init__(self, layout: SystemLayout) -> None:
+    def __init__(self, layout: SystemLayout, is_screened: bool = False) -> None:
+        has_omega = layout.can_hold_omega and not is_screened
         self.locals: list[tuple[LocalLayout, Shrinkage | None]] = []
         self.flipped = layout.system.indicators
         for scales in layout.system.local_scales:
             local = LocalLayout(scales, layout.system.effects, layout.seen_effects(), layout.prior)
-            shrinkage = _lay_out_shrinkage(layout, local) if layout.can_hold_omega else None
+            shrinkage = _lay_out_shrinkage(layout, local) if has_omega else None
             if shrinkage or not scales.is_binary:
                 self.locals.append((local, shrinkage))
             else:  # An effect cannot be held while its indicator goes to zero.
@@ -100,22 +102,33 @@ class Schedule:
     """Builds the moves of one workspace."""
 
     def __init__(
-        self, workspace: Workspace, local: LocalPlan, boost: BoostOption, start: Assignment
+        self,
+        workspace: Workspace,
+        local: LocalPlan,
+        boost: BoostOption,
+        start: Assignment,
+        screening: Screening | None,
     ) -> None:
         self.workspace, self.local, self.boost, self.start = workspace, local, boost, start
         self.layout = layout = workspace.layout
         self.given_omega = Quadratic(layout.rows.pattern, layout.effects)
         self.quadratic_cost = 1.5 * len(layout.rows.curvature_pattern.first)
         self.own_cost = _CALL_COST + 2 * layout.effects_cost + layout.prior.cost
-        self.exact_cost = self.own_cost + layout.rows.evaluate_cost
+        self.exact_cost = self.own_cost + (screening or layout.rows).evaluate_cost
+        self.screening, self.test_cost = screening, screening.test_cost() if screening else 0.0
         self.values_cost = layout.system.values.function.cost if layout.system.values else 0.0
 
     def moves(self) -> list[Move]:
         local = [self._local(*each) for each in self.local.locals]
-        return [*self._given_omega(), *local, *self._stretches(), *self._without_omega()]
+        marginal = [*self._stretches(), *self._without_omega()]
+        for move in marginal if self.screening else ():
+            move.is_screened = True
+            if isinstance(move, Boost) and self.screening:
+                move.width = self.screening.width
+        return [*self._given_omega(), *local, *marginal]
 
     def _whitening_cost(self, block: Block) -> float:
-        return self.own_cost + block.solve_cost + self.quadratic_cost
+        return self.own_cost + block.solve_cost + self.quadratic_cost + self.test_cost
 
     def _given_omega(self) -> list[Move]:
         layout, density, likelihood = self.layout, self.workspace.density, self.given_omega

@@ -9,7 +9,7 @@ from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.compiled.loops import copy
 from pymc_polyagamma.core.compiled.struct import Struct, method
 from pymc_polyagamma.core.families.base import VALUE
-from pymc_polyagamma.core.moves.move import DIVERGING_STAT, LP_STAT, Move, Noise
+from pymc_polyagamma.core.moves.move import DIVERGING_STAT, LP_STAT, Gate, Move, Noise
 from pymc_polyagamma.core.moves.observer import Observer
 from pymc_polyagamma.core.systems.density import Density
 
@@ -23,16 +23,23 @@ class Transition(Struct):
     state: Vector
     moves: tuple[Move, ...]
     densities: tuple[Density, ...]
+    gate: Gate
     noise: Noise
     observer: Observer
     sweeps: int
     clock: int  # Sweeps so far.
     is_tuning: bool
+    reports_lp: bool
 
     def __init__(
-        self, state: Vector, densities: Sequence[Density], moves: Sequence[Move], noise: Noise
+        self,
+        state: Vector,
+        densities: Sequence[Density],
+        moves: Sequence[Move],
+        gate: Gate,
+        noise: Noise,
     ) -> None:
-        self.densities = tuple(densities)
+        self.densities, self.gate, self.reports_lp = tuple(densities), gate, True
         self.state, self.moves, self.noise, self.sweeps = state, tuple(moves), noise, 1
         self.observe_draws()
 
@@ -48,9 +55,7 @@ class Transition(Struct):
                 self.clock += 1
                 for k in range(len(self.moves)):
                     if self.moves[k].repeats and self.clock % self.moves[k].period == 0:
-                        for density in self.densities:
-                            density.follow_state()
-                        self.moves[k].run(noise)
+                        self._make(self.moves[k])
                         if self.is_tuning:
                             observer.note_jump(k)
                 if self.is_tuning:
@@ -64,11 +69,22 @@ class Transition(Struct):
                 stats[draw, k] = noise.accepted[k] / tried if tried else math.nan
                 noise.accepted[k], noise.proposed[k] = 0.0, 0.0
             stats[draw, DIVERGING_STAT], noise.diverged = noise.diverged, False
-            stats[draw, LP_STAT] = self._log_density()
+            stats[draw, LP_STAT] = self.log_density() if self.reports_lp else math.nan
 
     @method
-    def _log_density(self) -> float:
+    def _make(self, move: Move) -> None:
+        for density in self.densities:
+            density.follow_state()
+        self.gate.open(move.is_screened and self.clock % self.gate.period != 0, self.noise)
+        move.run(self.noise)
+        self.gate.close(self.is_tuning, self.noise)
+
+    @method
+    def log_density(self) -> float:
         density = self.densities[0]
         if len(self.densities) > 1 or not density.values.refresh():
             return math.nan
-        return density.exact(VALUE) + density.values.log_density()
+        self.gate.open(False, self.noise)
+        level = density.exact(VALUE) + density.values.log_density()
+        self.gate.close(False, self.noise)
+        return level

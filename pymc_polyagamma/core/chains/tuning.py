@@ -13,6 +13,7 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Indices
 from pymc_polyagamma.core.chains.sweep import Transition
 from pymc_polyagamma.core.moves.gibbs import OVER_RELAXATION
+from pymc_polyagamma.core.moves.move import Move
 from pymc_polyagamma.core.moves.observer import Observer, Window
 from pymc_polyagamma.core.rows.pooled import MOST_AVERAGED
 from pymc_polyagamma.core.systems.workspace import Workspace
@@ -36,6 +37,10 @@ _MOST_KEPT_STATES, _MOST_KEPT_NUMBERS = 256, 4_000_000
 
 def sweeps_in(windows: int) -> int:
     return _FIRST_WINDOW * (2**windows - 1)
+
+
+def sweep_cost(moves: Sequence[Move]) -> float:
+    return sum(move.cost(move.repeats) / move.period for move in moves)
 
 
 def matching_sweeps(cost: float, overhead: float) -> int:
@@ -62,8 +67,7 @@ class Tuner:
         self.theta = np.unique(np.concatenate([np.append(x.scales, x.parameters) for x in systems]))
         self._has_parameters = any(len(system.parameters) for system in systems)
         if may_thin:
-            cost = sum(move.cost(move.repeats) for move in transition.moves)
-            transition.sweeps = matching_sweeps(cost, overhead)
+            transition.sweeps = matching_sweeps(sweep_cost(transition.moves), overhead)
         self._open_window(0)
 
     def _open_window(self, number: int) -> None:
@@ -98,7 +102,8 @@ class Tuner:
         transition, observer = self.transition, self.transition.observer
         is_last = self.number + 1 == _MOST_WINDOWS
         correlations = observer.correlations(self.updated) if self.number else None
-        for workspace in self.workspaces:
+        # A screened chain keeps its first reference, since a new one would read every row.
+        for workspace in self.workspaces if transition.gate.period == 1 else ():
             workspace.fit_reference(observer.samples[:: -(-len(observer.samples) // MOST_AVERAGED)])
         window = Window(self.number, self.theta, observer.trace, observer.samples)
         wants_more = self.number + 1 < self.least_windows
@@ -126,6 +131,10 @@ class Tuner:
             correlations = transition.observer.correlations(self.updated)
         if correlations is not None:
             self._choose(correlations)
+        if not transition.gate.is_in_range():  # Tuning was too short to bring it near the centre.
+            transition.gate.period = 1
+            for move in transition.moves:
+                move.period = 1
         for move in transition.moves:
             move.gain = 0.0
         self.draws_left = 0
@@ -139,8 +148,8 @@ class Tuner:
         memory = np.clip(np.maximum(correlations, 0.3 * correlations**2), 0.03, 1.0)
         logs = np.log(memory) / np.array([[move.repeats] for move in moves])
         repeats = [move.repeats for move in moves]
-        best, sweeps = self._rate(logs, repeats, 1)
-        period = 1
+        period = self.transition.gate.period
+        best, sweeps = self._rate(logs, repeats, period)
         for k in [*reversed(range(len(moves)))] * 2:
             for choice in moves[k].choices():
                 trial = [*repeats[:k], choice, *repeats[k + 1 :]]
@@ -151,7 +160,7 @@ class Tuner:
             without_omega = [
                 0 if move.uses_omega else n for move, n in zip(moves, repeats, strict=True)
             ]
-            if self.may_thin and self._moves_everything(without_omega):
+            if self.may_thin and period == 1 and self._moves_everything(without_omega):
                 rate, own_sweeps = self._rate(logs, repeats, _RARE_PERIOD)
                 if rate > best * _WORTH_DROPPING:
                     best, sweeps, period = rate, own_sweeps, _RARE_PERIOD

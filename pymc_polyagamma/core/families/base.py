@@ -1,10 +1,11 @@
 """What a likelihood family gives: all that the rest of the core knows of it."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_polyagamma.core.arrays import Matrix, aligned_zeros
+from pymc_polyagamma.core.arrays import Matrix, Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.struct import Struct, interface, method
 
 # What an evaluation is asked for; they add up. The gradient is over the predictors.
@@ -14,9 +15,23 @@ ALONE = -1
 LEAST_CURVATURE = 1e-30
 # A plain log(1 − sigmoid(ψ)) has an error of about 1e-16·exp(ψ).
 LARGEST_LOGIT = 12.0
+# The largest third cumulant of a variable whose range is 1: the peak of p(1 − p)(1 − 2p).
+LARGEST_SKEW = 1 / (6 * 3**0.5)
 
 Pair = tuple[int, int]
 Columns = Sequence[np.ndarray]
+
+
+class Taylor(NamedTuple):
+    """Rows' slopes and minus their Hessians, with the rows along the last axis.
+
+    A step that changes none of the family's `pairs` by more than d, where d is within the reach,
+    leaves a remainder of at most ``steepest·d³/6``. Where there is no such bound, it is not finite.
+    """
+
+    slopes: np.ndarray
+    curvature: np.ndarray
+    steepest: np.ndarray
 
 
 class Kernel(Struct):
@@ -28,15 +43,16 @@ class Kernel(Struct):
     predictors: Matrix
     slopes: Matrix
     weights: Matrix
+    terms: Vector
 
     def __init__(self, predictors: int, givens: int, pairs: int, height: int) -> None:
         self.predictors = aligned_zeros(predictors, height)
         self.slopes = aligned_zeros(predictors + givens, height)
-        self.weights = aligned_zeros(pairs, height)
+        self.weights, self.terms = aligned_zeros(pairs, height), aligned_zeros(height)
 
     @interface
     def evaluate(self, givens: Matrix, wanted: int) -> float:
-        """Return the rows' log density, set their `slopes`, or both."""
+        """Set the rows' `terms` and return their sum, set their `slopes`, or both."""
         raise NotImplementedError
 
     @interface
@@ -81,6 +97,10 @@ class Family:
 
     def is_extreme(self, predictors: Columns, givens: Columns) -> np.ndarray:
         """Mark the rows that are too far in a tail to be compared with a plainer formula."""
+        raise NotImplementedError
+
+    def expand(self, predictors: Columns, givens: Columns, reach: np.ndarray) -> Taylor:
+        """Expand each row about its predictors, for steps of up to its `reach`."""
         raise NotImplementedError
 
     def pairs(self, predictors: int, coupled: bool) -> list[Pair]:

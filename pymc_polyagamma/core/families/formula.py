@@ -1,5 +1,6 @@
 """A family given by the formula of its log density. The derivatives and the kernel follow."""
 
+import functools
 import inspect
 import itertools
 import math
@@ -22,14 +23,17 @@ from pymc_polyagamma.core.families.base import (
     Family,
     Kernel,
     Pair,
+    Taylor,
 )
 from pymc_polyagamma.core.formulas.derivatives import gradient
 from pymc_polyagamma.core.formulas.expressions import Expression, elementwise, select, variable
 from pymc_polyagamma.core.formulas.functions import sqrt
+from pymc_polyagamma.core.formulas.intervals import enclose
 from pymc_polyagamma.core.formulas.machine import Machine
 from pymc_polyagamma.core.formulas.program import Program
 
 _MOST_COUPLED = 7  # Each pair of predictors holds a copy of their designs.
+_MOST_EXPANDED = 3  # Of predictors: the third derivatives grow with their cube.
 _CURVE = 0  # The number of the program's section; each other has the number of what is wanted.
 _FAR = 20.0  # A predictor whose rows still fall beyond this is taken to fall for ever.
 
@@ -71,6 +75,21 @@ class Formula(Family):
     def is_extreme(self, predictors: Columns, givens: Columns) -> np.ndarray:
         weights = np.sum([givens[k] for k in self.summed], axis=0)
         return ~(self.log_density(predictors, givens) >= -2 * LARGEST_LOGIT * weights)
+
+    def expand(self, predictors: Columns, givens: Columns, reach: np.ndarray) -> Taylor:
+        count, size = len(predictors), len(reach)
+        if count > _MOST_EXPANDED:
+            return Taylor(np.zeros((count, size)), np.zeros((count, count, size)), reach * np.nan)
+        first, second, third = _derivatives(self.density, tuple(self.inputs[:count]))
+        centre = {x: (at, at) for x, at in zip(self.inputs, [*predictors, *givens], strict=True)}
+        found = np.array([at + 0 * reach for at, _ in enclose([*first, *second], centre)])
+        box = {x: (at - reach, at + reach) for x, at in zip(self.inputs, predictors, strict=False)}
+        # A kink can leave the derivatives' formulas bounded, but never the density's.
+        density, *bounds = enclose([self.density, *third], centre | box)
+        steepest = sum(np.maximum(abs(low), abs(high)) for low, high in bounds)
+        is_smooth = np.isfinite(density[0] + density[1] + found.sum(axis=0))
+        curvature = -found[count:].reshape(count, count, size)
+        return Taylor(found[:count], curvature, np.where(is_smooth, steepest, np.nan))
 
     def pairs(self, predictors: int, coupled: bool) -> list[Pair]:
         count = predictors if coupled and predictors <= _MOST_COUPLED else 0
@@ -115,6 +134,15 @@ class Formula(Family):
         return sections
 
 
+@functools.lru_cache(maxsize=8)
+def _derivatives(density: Expression, inputs: tuple[Expression, ...]) -> list[list[Expression]]:
+    """Return all the derivatives of the first three orders."""
+    orders = [[density]]
+    for _ in range(3):
+        orders.append([y for x in orders[-1] for y in gradient([(x, 1.0)], inputs)])
+    return orders[1:]
+
+
 def _weights(
     hessian: list[list[Expression]], pairs: Sequence[Pair], least: Any
 ) -> list[Expression]:
@@ -148,7 +176,6 @@ class FormulaKernel(Kernel):
 
     machine: Machine
     givens: Matrix
-    terms: Vector
     ones: Vector
 
     def __init__(

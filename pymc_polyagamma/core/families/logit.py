@@ -12,12 +12,14 @@ from pymc_polyagamma.core.families.base import (
     ALONE,
     GRADIENT,
     LARGEST_LOGIT,
+    LARGEST_SKEW,
     LEAST_CURVATURE,
     VALUE,
     Columns,
     Family,
     Kernel,
     Pair,
+    Taylor,
 )
 
 
@@ -36,6 +38,15 @@ class Logit(Family):
 
     def is_extreme(self, predictors: Columns, givens: Columns) -> np.ndarray:
         return (abs(predictors[0]) > LARGEST_LOGIT) | (givens[0] > givens[1])
+
+    def expand(self, predictors: Columns, givens: Columns, reach: np.ndarray) -> Taylor:
+        [logits], (successes, trials, *_) = predictors, givens
+        odds = np.exp(-abs(logits))
+        unlikely = trials * odds / (1 + odds)
+        slopes = successes - np.where(logits > 0, trials - unlikely, unlikely)
+        # The third derivative is also below p(1 − p), which is below exp(−|ψ|).
+        steepest = trials * np.minimum(LARGEST_SKEW, np.exp(reach - abs(logits)))
+        return Taylor(slopes[None], (unlikely / (1 + odds))[None, None], steepest)
 
     def cost(self, predictors: int) -> float:
         return 2.0
@@ -60,7 +71,7 @@ class LogitKernel(Kernel):
     @method
     def evaluate(self, givens: Matrix, wanted: int) -> float:
         successes, trials = givens[0], givens[1]
-        logits, odds, slopes, terms = self.predictors[0], self.odds, self.slopes[0], self.weights[0]
+        logits, odds, slopes, terms = self.predictors[0], self.odds, self.slopes[0], self.terms
         for i in range(len(logits)):
             odds[i] = exp_negative(abs(logits[i]))
         if wanted & GRADIENT:

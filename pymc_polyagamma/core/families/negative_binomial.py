@@ -8,7 +8,7 @@ from pymc_polyagamma.core.arrays import Matrix
 from pymc_polyagamma.core.compiled.loops import add_multiple
 from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.compiled.vector_math import log1p_unit
-from pymc_polyagamma.core.families.base import GIVENS_GRADIENT, Columns, Kernel, Pair
+from pymc_polyagamma.core.families.base import GIVENS_GRADIENT, Columns, Kernel, Pair, Taylor
 from pymc_polyagamma.core.families.logit import Logit, LogitKernel
 
 
@@ -20,6 +20,9 @@ class NegativeBinomial(Logit):
 
     def is_extreme(self, predictors: Columns, givens: Columns) -> np.ndarray:
         return super().is_extreme([predictors[0] + givens[2]], givens)
+
+    def expand(self, predictors: Columns, givens: Columns, reach: np.ndarray) -> Taylor:
+        return super().expand([predictors[0] + givens[2]], givens, reach)
 
     def kernel(
         self, predictors: int, pairs: Sequence[Pair], varying: Sequence[int], height: int
@@ -34,7 +37,7 @@ class ShiftedKernel(Kernel):
 
     def __init__(self, logit: LogitKernel) -> None:
         self.logit, self.predictors = logit, logit.predictors
-        self.slopes, self.weights = logit.slopes, logit.weights
+        self.slopes, self.weights, self.terms = logit.slopes, logit.weights, logit.terms
 
     @method
     def make_binomial(self, givens: Matrix, k: int) -> None:

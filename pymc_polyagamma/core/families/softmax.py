@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.special import log_softmax
+from scipy.special import log_softmax, softmax
 
 from pymc_polyagamma.core.arrays import Indices, Matrix, Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.loops import clear, dot
@@ -19,12 +19,14 @@ from pymc_polyagamma.core.families.base import (
     ALONE,
     GRADIENT,
     LARGEST_LOGIT,
+    LARGEST_SKEW,
     LEAST_CURVATURE,
     VALUE,
     Columns,
     Family,
     Kernel,
     Pair,
+    Taylor,
 )
 
 
@@ -47,6 +49,12 @@ class Softmax(Family):
         is_tiny = log_softmax(predictors, axis=0) < -LARGEST_LOGIT
         return (is_tiny & (np.array(givens[:-1]) > 0)).any(axis=0)
 
+    def expand(self, predictors: Columns, givens: Columns, reach: np.ndarray) -> Taylor:
+        chances, trials = softmax(predictors, axis=0), givens[-1]
+        curvature = trials * chances * (np.eye(len(chances))[:, :, None] - chances[:, None])
+        # The third derivative along a step is the step's third cumulant under the chances.
+        return Taylor(givens[:-1] - trials * chances, curvature, trials * LARGEST_SKEW)
+
     def pairs(self, predictors: int, coupled: bool) -> list[Pair]:
         contrasts = itertools.combinations(range(predictors), 2)
         return list(contrasts) if coupled else super().pairs(predictors, coupled)
@@ -68,25 +76,30 @@ class SoftmaxKernel(Kernel):
     chances: Matrix
     largest: Vector
     normaliser: Vector
-    scratch: Vector
+    ones: Vector
 
     def __init__(self, classes: int, pairs: Sequence[Pair], height: int) -> None:
         super().__init__(classes, classes + 1, len(pairs), height)
         self.pair_first, self.pair_second = np.array(pairs, int).reshape(-1, 2).T.copy()
         self.chances = aligned_zeros(classes, height)
-        self.largest, self.normaliser, self.scratch = aligned_zeros(3, height)
+        self.largest, self.normaliser, self.ones = aligned_zeros(3, height)
+        self.ones[:] = 1
 
     @method
     def evaluate(self, givens: Matrix, wanted: int) -> float:
-        classes, normaliser, scratch = len(self.chances), self.normaliser, self.scratch
+        classes, normaliser, terms = len(self.chances), self.normaliser, self.terms
         trials, total = givens[classes], 0.0
         self._exponentiate(ALONE)
         if wanted & VALUE:
-            clear(scratch)
-            self._subtract_log_normaliser(scratch)
-            total = dot(scratch, trials, len(scratch))
+            clear(terms)
+            self._subtract_log_normaliser(terms)
+            for i in range(len(terms)):
+                terms[i] *= trials[i]
             for c in range(classes):
-                total += dot(self.predictors[c], givens[c], len(scratch))
+                logits, successes = self.predictors[c], givens[c]
+                for i in range(len(terms)):
+                    terms[i] += successes[i] * logits[i]
+            total = dot(terms, self.ones, len(terms))
         for c in range(classes if wanted & GRADIENT else 0):
             chances, successes, slopes = self.chances[c], givens[c], self.slopes[c]
             for i in range(len(slopes)):

@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Vector, aligned_zeros
-from pymc_polyagamma.core.compiled.loops import dot
+from pymc_polyagamma.core.compiled.loops import add_multiple, dot
 from pymc_polyagamma.core.compiled.struct import Struct, interface, method
 from pymc_polyagamma.core.families.base import GRADIENT, VALUE
 from pymc_polyagamma.core.moves.move import BOOST_STAT, Move, Noise, acceptance
@@ -23,6 +23,8 @@ _TARGET_ACCEPTANCE = 0.8
 _SLOW = 0.7  # A trajectory that leaves more correlation than this is lengthened.
 _LONGER = 1.6
 _MOST_STEPS = 48
+# A stand-in's tails are too light, so some screened turns have a momentum of a greater `width`.
+_WIDE_SHARE = 0.25
 DIVERGENCE = 1000.0  # The energy error at which PyMC's NUTS reports one.
 
 
@@ -87,6 +89,7 @@ class Boost(Move):
     step: float
     length: float
     target_chance: float
+    width: float
     momentum: Vector
     force: Vector
     target: Vector
@@ -110,12 +113,14 @@ class Boost(Move):
         self.step, self.length = 0.9 * QUARTER_TURN, QUARTER_TURN
         self.momentum, self.force, self.target = (aligned_zeros(len(moved)) for _ in range(3))
         self.start_cost, self.step_cost = costs
-        self.target_chance = _TARGET_ACCEPTANCE
+        self.target_chance, self.width = _TARGET_ACCEPTANCE, 1.0
 
     def cost(self, repeats: int) -> float:
         return repeats and self.start_cost + (1 + repeats * self.steps()) * self.step_cost
 
     def choices(self) -> tuple[int, ...]:
+        if self.is_screened:  # One test would decide on all the repeats together.
+            return (1,)
         return (0, 1, 2, 3) if self.is_optional else (1, 2, 3)
 
     def learn(self, window: Window, correlation: float) -> bool:
@@ -153,9 +158,11 @@ class Boost(Move):
         angle = self.length / steps if self.length < steps * self.step else self.step
         angle *= 0.75 + 0.5 * noise.uniform()  # No direction can then resonate.
         noise.fill_normal(momentum)
+        width = self.width if noise.is_deferring and noise.uniform() < _WIDE_SHARE else 1.0
+        add_multiple(width - 1, momentum, momentum, size)
         level = coordinates.evaluate(VALUE | GRADIENT, force)
         coordinates.density.pin()
-        log_ratio = dot(momentum, momentum, size) / 2 - level
+        log_ratio, speeding = -level, -dot(momentum, momentum, size) / 2
         for k in range(steps):
             self.kick(angle if k else angle / 2)
             self.rotate(angle)
@@ -163,10 +170,13 @@ class Boost(Move):
             if math.isnan(level):
                 break
         self.kick(angle / 2)
-        log_ratio += level - dot(momentum, momentum, size) / 2
+        speeding += dot(momentum, momentum, size) / 2
+        log_ratio += level - speeding
         noise.diverged |= not log_ratio > -DIVERGENCE
         chance = acceptance(log_ratio)
-        if noise.uniform() >= chance:
+        if noise.is_deferring and math.isfinite(log_ratio):
+            noise.deferred = log_ratio + speeding * (1 - 1 / (width * width))
+        elif noise.uniform() >= chance:
             coordinates.go_back()
         return chance
 

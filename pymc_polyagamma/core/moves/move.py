@@ -1,7 +1,7 @@
 """What every move of a transition has in common."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,12 +17,17 @@ BOOST_STAT, SCALE_STAT, DIVERGING_STAT, LP_STAT = range(4)
 
 
 class Noise(Struct):
-    """A chain's random stream, and its tally of acceptance since the last draw."""
+    """A chain's random stream, and its tally of acceptance since the last draw.
+
+    While it `is_deferring`, a move may leave the log ratio of its only test to the `Gate`.
+    """
 
     stream: Words
     accepted: Vector
     proposed: Vector
     diverged: bool
+    is_deferring: bool
+    deferred: float
 
     def __init__(self, stream: Words) -> None:
         self.stream = stream
@@ -52,12 +57,13 @@ class Move(Struct):
     """A step that leaves the posterior invariant, done `repeats` times in every `period`th sweep.
 
     It changes the elements `moved` of the state. While `gain` is not zero, which is only in tuning,
-    it adapts its step size as it goes.
+    it adapts its step size as it goes. One that `is_screened` must be reversible, as a whole.
     """
 
     repeats: int
     period: int
     gain: float
+    is_screened: bool
 
     # The fields that a snapshot of the chain holds: mostly those that tuning sets.
     tuned: ClassVar[tuple[str, ...]] = ("repeats", "period")
@@ -88,3 +94,30 @@ class Move(Struct):
         `correlation` is that of the slowest element that it moves, from before to after.
         """
         return False
+
+
+class Gate(Struct):
+    """What is done about each move: nothing, but for a `Screen`, which rests once in a `period`."""
+
+    period: int
+
+    tuned: ClassVar[tuple[str, ...]] = ("period",)
+
+    def __init__(self) -> None:
+        self.period = 1
+
+    def parts(self) -> list[Any]:
+        """List the structs whose `tuned` fields a snapshot holds."""
+        return [self]
+
+    def is_in_range(self) -> bool:
+        """Say whether screened moves are of use at the present state."""
+        return True
+
+    @method
+    def open(self, is_screened: bool, noise: Noise) -> None:
+        pass
+
+    @method
+    def close(self, is_tuning: bool, noise: Noise) -> None:
+        pass

@@ -1,7 +1,8 @@
 """One likelihood's passes over its tiles: the design's products, around the family's kernel."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class TiledRows:
     def __init__(self, rows: LikelihoodRows, width: int, *, all_dense: bool = False) -> None:
         self.family, count = rows.family, len(rows.predictors)
         merge, self.single_trials = _choose_merge(rows)
-        size = len(merge.kept)
+        self.size = size = len(merge.kept)
         inputs = [(x, merge.kept) for x in rows.predictors] + [
             (merge.add_up(x), np.arange(size)) if k in self.family.summed else (x, merge.kept)
             for k, x in enumerate(rows.givens)
@@ -89,6 +90,17 @@ class TiledRows:
             self.tilings[k] if m == ALONE else tile(predictors[k] - predictors[m], kept, width)
             for k, m in self.pairs
         ]
+
+    def on_parts(self, job: "Callable[[TiledRows, int], Any]") -> list[Any]:
+        return [job(self, 0)]
+
+    def take(self, rows: Indices, effects: Indices) -> tuple[np.ndarray, Matrix]:
+        """Return some rows' designs, by row, predictor and effect, and then their offsets."""
+        design = np.zeros((len(rows), len(self.tilings), len(effects)))
+        for k, tiling in enumerate(self.tilings):
+            tiling.copy_rows(rows, effects, design[:, k])
+        tiles, places = np.divmod(rows, self.offsets.shape[2])
+        return design, self.offsets[tiles, :, places]
 
     def bind(
         self, stream: int, share: int = 0, shares: int = 1, workspace: Vector | None = None

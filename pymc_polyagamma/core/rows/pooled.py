@@ -4,8 +4,6 @@ The chunks are fixed by the model alone, each has its own random stream, and the
 in order. So the draws do not depend on who does the work.
 """
 
-import ctypes
-import weakref
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -13,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
-from pymc_polyagamma.core.compiled.foreign import ForeignCall
+from pymc_polyagamma.core.compiled.callback import Callback
 from pymc_polyagamma.core.compiled.loops import add_multiple, copy
 from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.rows.interface import RowLayout, Rows
@@ -44,10 +42,6 @@ class Sums(NamedTuple):
     gram: Vector
 
 
-class PassFailedError(RuntimeError):
-    """Stands in for an exception that cannot cross compiled code: see `PooledRows.failure`."""
-
-
 def answer(rows: Rows, request: Request) -> Sums:
     """Run one pass over one chunk."""
     kind, effects, option, key, gram_size = request
@@ -64,7 +58,7 @@ def answer(rows: Rows, request: Request) -> Sums:
 class PooledRows(Rows):
     """Hands each pass to `gather`, a Python function that returns the chunks' sums in order."""
 
-    callback: ForeignCall
+    callback: Callback
     effects: Matrix
     gradient: Vector
     gram: Vector
@@ -79,29 +73,21 @@ class PooledRows(Rows):
         self, gather: Callable[[Request], Iterable[Sums]], layout: RowLayout, effects: int
     ) -> None:
         self.gather = gather
-        self.failure: BaseException | None = None
         self.effects = np.zeros((MOST_AVERAGED, effects))
         self.gradient = np.zeros(effects)
         self.gram = np.zeros(max(len(layout.pattern.first), len(layout.curvature_pattern.first)))
-        serve = weakref.WeakMethod(self._serve)
-        # ctypes returns 0 if the callback is itself interrupted, so 0 has to mean failure.
-        self._pointer = ctypes.CFUNCTYPE(ctypes.c_int64)(lambda: serve()())  # type: ignore[misc]
-        self.callback = ForeignCall(ctypes.cast(self._pointer, ctypes.c_void_p).value or 0)
+        self.callback = Callback(self._serve)
 
-    def _serve(self) -> int:
-        try:
-            self.value, gram = 0.0, self.gram[: self.gram_size]
-            self.gradient[:], gram[:] = 0.0, 0.0
-            effects = self.effects[: self.averaged]
-            request = Request(self.kind, effects, self.option, self.key, len(gram))
-            for sums in self.gather(request):
-                self.value += sums.value
-                np.add(self.gradient, sums.gradient, out=self.gradient)
-                gram += sums.gram
-        except BaseException as error:
-            self.failure = error
-            return 0
-        return 1
+    def _serve(self) -> None:
+        self.value, gram = 0.0, self.gram[: self.gram_size]
+        self.gradient[:], gram[:] = 0.0, 0.0
+        request = Request(
+            self.kind, self.effects[: self.averaged], self.option, self.key, len(gram)
+        )
+        for sums in self.gather(request):
+            self.value += sums.value
+            np.add(self.gradient, sums.gradient, out=self.gradient)
+            gram += sums.gram
 
     @method
     def augment(
@@ -128,8 +114,7 @@ class PooledRows(Rows):
     @method
     def _request(self, gradient: Vector, gram: Vector) -> None:
         self.gram_size = len(gram)
-        if self.callback.run() != 1:
-            raise PassFailedError("a pass over the rows was interrupted")
+        self.callback.run()
         add_multiple(1.0, self.gradient, gradient, len(gradient))
         add_multiple(1.0, self.gram, gram, len(gram))
 

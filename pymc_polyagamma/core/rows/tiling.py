@@ -5,6 +5,7 @@ another, so that every loop runs along the rows and uses vector instructions. Co
 mostly zero, such as a group's indicators, are kept as lists of entries.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -80,6 +81,23 @@ class Tiling:
         width = self.dense.shape[1]
         sparse = len(self.entries.row) * (1.5 + 0.5 * width) + 1.2 * len(self.pairs.row)
         return 0.015 * self.dense.size * (width + 6) + sparse
+
+    def copy_rows(self, rows: Indices, effects: Indices, target: np.ndarray) -> None:
+        """Write some rows into zeros that have a column for each of the sorted `effects`."""
+        tiles, places = np.divmod(rows, self.dense.shape[2])
+        is_whole = len(self.dense_effects) == len(effects)
+        columns = slice(None) if is_whole else np.searchsorted(effects, self.dense_effects)
+        target[:, columns] = self.dense[tiles, :, places]
+        if len(self.sparse_effects):
+            found = self._by_row[rows].tocoo()
+            target[found.row, np.searchsorted(effects, found.col)] = found.data
+
+    @functools.cached_property
+    def _by_row(self) -> csr_array:
+        (starts, places, _, values), (count, _, height) = self.entries, self.dense.shape
+        rows = height * np.repeat(np.arange(count), np.diff(starts)) + places
+        shape = (count * height, int(self.sparse_effects.max()) + 1)
+        return csr_array((values, (rows, self.entry_effects)), shape)
 
 
 def tile_shape(rows: int) -> tuple[int, int]:

@@ -1,14 +1,13 @@
 """One chain's working copy of a system: its density, and its Gaussian reference."""
 
-import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.rows.interface import Rows
-from pymc_polyagamma.core.rows.pooled import LocalChunks, PassFailedError, PooledRows, chunk_count
+from pymc_polyagamma.core.rows.pooled import LocalChunks, PooledRows, chunk_count
 from pymc_polyagamma.core.systems.density import Conditional, Density, Quadratic
 from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.core.systems.prior import Prior
@@ -24,9 +23,15 @@ class Reference(NamedTuple):
 
 
 class Workspace:
-    """Works on `state` in place."""
+    """Works on `state` in place. `wrap` may put something between the density and the rows."""
 
-    def __init__(self, layout: SystemLayout, state: Vector, threads: int = 1) -> None:
+    def __init__(
+        self,
+        layout: SystemLayout,
+        state: Vector,
+        threads: int = 1,
+        wrap: Callable[[Rows], Rows] = lambda rows: rows,
+    ) -> None:
         system = layout.system
         self.layout, self.state = layout, state
         self.values = LiveValues(system.values, state) if system.values else FixedValues()
@@ -37,7 +42,7 @@ class Workspace:
             self.values,
             layout.bind_effect_map(),
             Prior(layout.prior),
-            self._bind_rows(threads),
+            wrap(self._bind_rows(threads)),
             layout.effects,
         )
         self.solvers = (
@@ -88,13 +93,3 @@ class Workspace:
     def close(self) -> None:
         if self._chunks:
             self._chunks.close()
-
-
-@contextlib.contextmanager
-def passing_failures_on(workspaces: list[Workspace]) -> Iterator[None]:
-    """Raise the exception of a pass in Python, which compiled code could only report."""
-    try:
-        yield
-    except PassFailedError:
-        failures = (getattr(each.density.rows, "failure", None) for each in workspaces)
-        raise next(filter(None, failures), KeyboardInterrupt()) from None

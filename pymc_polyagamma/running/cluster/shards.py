@@ -4,7 +4,7 @@ import asyncio
 import functools
 import pickle
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import wait
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -12,12 +12,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.special import betaln
 
+from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.families.logit import Logit
 from pymc_polyagamma.core.record import Affine, LikelihoodRows
 from pymc_polyagamma.core.rows.interface import Rows
 from pymc_polyagamma.core.rows.passes import TiledRows
 from pymc_polyagamma.core.rows.pooled import Request, Sums, answer
 from pymc_polyagamma.core.variates.general import general_workspace
+from pymc_polyagamma.running.blas import one_blas_thread
 from pymc_polyagamma.running.cluster.dealing import POLL_SECONDS, Deal, Dealer, Hand, finishes
 from pymc_polyagamma.running.cluster.partitions import Table, read_partition
 from pymc_polyagamma.running.cluster.workers import Watch, fetch
@@ -25,6 +27,8 @@ from pymc_polyagamma.running.run import WorkersLostError
 
 _MOST_TRIES = 60
 _ROUND_TRIP_COST = 5e6  # In nanoseconds, like the counted operations.
+
+Job = Callable[[TiledRows, int], Any]
 
 
 def dense_layout(design: np.ndarray, successes: np.ndarray, trials: np.ndarray) -> TiledRows:
@@ -53,6 +57,26 @@ def _describe(shard: Shard) -> tuple[int, float, float, float]:
     return shard.rows, shard.layout.augment_cost, shard.layout.evaluate_cost, shard.log_choices
 
 
+def _lazy_shards(table: Table) -> list[Any]:
+    from dask import delayed
+
+    columns = delayed(table.columns, traverse=False)
+    return [delayed(Shard)(n, columns, *parts) for n, parts in enumerate(table.partitions)]
+
+
+def _evaluate(shard: Shard, coefficients: np.ndarray) -> np.ndarray:
+    rows, unused = shard.layout.bind(0), np.zeros(coefficients.shape[-1])
+    return np.apply_along_axis(rows.evaluate, -1, coefficients, VALUE, unused)
+
+
+def log_likelihoods(table: Table, coefficients: np.ndarray) -> np.ndarray:
+    """Sum the rows, without their binomial coefficients, for each vector along the last axis."""
+    from dask import compute, delayed
+
+    given = delayed(np.ascontiguousarray(coefficients))
+    return np.sum(compute(*(delayed(_evaluate)(x, given) for x in _lazy_shards(table))), axis=0)
+
+
 class _BoundShards(threading.local):
     """One worker thread's passes over the shards that it has met, for as long as those live."""
 
@@ -71,12 +95,17 @@ def _bound_shards() -> _BoundShards:
     return _BoundShards()
 
 
-def _pass_over(hand: Hand, request: Request) -> dict[int, Sums]:
+def _pass_over(hand: Hand, request: Request | Job) -> dict[int, Any]:
+    if not isinstance(request, Request):
+        with one_blas_thread():
+            return {shard.number: request(shard.layout, shard.number) for shard in hand.shards}
     bound = _bound_shards()
     return {shard.number: answer(bound[shard], request) for shard in hand.shards}
 
 
-async def _pass_on_worker(keys: dict[str, list[str]], request: Request, dask_worker: Any) -> Any:
+async def _pass_on_worker(
+    keys: dict[str, list[str]], request: Request | Job, dask_worker: Any
+) -> Any:
     """Return the sums of this worker's shards by number, or None if it has lost a hand."""
     hands = [dask_worker.data.get(key) for key in keys[dask_worker.address]]
     if None in hands:
@@ -94,16 +123,13 @@ class Shards:
     class_effects: Sequence[np.ndarray] = ()
     unswept_effects: Sequence[np.ndarray] = ()
     fixed_counts = is_augmented = True
+    family = Logit()
 
     def __init__(self, client: Any, table: Table) -> None:
-        from dask import delayed
-
         self._client, self._watch = client, Watch(client)
         self._failure: Exception | None = None
-        columns = delayed(table.columns, traverse=False)
-        lazy = [delayed(Shard)(n, columns, *parts) for n, parts in enumerate(table.partitions)]
         with self._watch.losses():
-            made = client.compute(lazy)
+            made = client.compute(_lazy_shards(table))
             described = client.map(_describe, made)
             for future in described:  # In order, so that the first bad partition is the one named.
                 while not finishes(future):
@@ -116,6 +142,7 @@ class Shards:
         self._filled = np.flatnonzero(sizes[:, 0]).tolist()
         if not self._filled:
             raise ValueError("X has no rows.")
+        self.size = int(sizes[:, 0].sum())
         self.log_choices = float(sizes[:, 3].sum())  # The binomial coefficients, for `lp`.
         costs = sizes[self._filled, 1:3]
         self.dealer = Dealer(client, [made[n] for n in self._filled], costs[:, 0], self._watch)
@@ -127,7 +154,7 @@ class Shards:
     def bind(self, stream: int, share: int = 0, shares: int = 1) -> Rows:
         raise TypeError("Shards are on the workers, and only `gather` reaches them.")
 
-    def gather(self, request: Request) -> list[Sums]:
+    def gather(self, request: Request | Job) -> list[Any]:
         """Return every shard's sums, in the order of the partitions."""
         with self._watch.losses():
             for _ in range(_MOST_TRIES):
@@ -138,10 +165,12 @@ class Shards:
         message = f"A pass failed {_MOST_TRIES} times running, last with {self._failure!r}."
         raise WorkersLostError(message)
 
+    on_parts = gather
+
     def close(self) -> None:
         self.dealer.close()
 
-    def _try(self, deal: Deal, request: Request) -> dict[int, Sums] | None:
+    def _try(self, deal: Deal, request: Request | Job) -> dict[int, Sums] | None:
         keys = {worker: [hand.key for hand in hands] for worker, hands in deal.hands.items()}
 
         # One call to all workers costs a quarter of what a task for each would.

@@ -52,7 +52,7 @@ def test_a_snapshot_in_tuning_does_not_change_the_draws(build):
 
 def test_threads_do_not_change_the_draws(monkeypatch):
     monkeypatch.setattr(pooled, "_LEAST_CHUNK_COST", 500.0)
-    problem = simulated(rows=3000)
+    problem = simulated(rows=1000)
     (_, alone), (_, shared) = start_chain(problem), start_chain(problem, threads=3)
     assert isinstance(alone.workspaces[0].density.rows, pooled.PooledRows)
     draws = run(alone, 400)
@@ -64,7 +64,7 @@ def test_threads_do_not_change_the_draws(monkeypatch):
 
 def test_an_interrupt_in_a_pass_comes_out_of_the_chain(monkeypatch):
     monkeypatch.setattr(pooled, "_LEAST_CHUNK_COST", 500.0)
-    _, chain = start_chain(simulated(rows=3000))
+    _, chain = start_chain(simulated(rows=1000))
 
     def interrupt(request):
         raise KeyboardInterrupt
@@ -81,13 +81,13 @@ def test_nothing_adapts_after_tuning(build):
     chain.stop_tuning()
     before = chain.snapshot()
     run(chain, 1200)
-    np.testing.assert_equal(chain.snapshot().moves, before.moves)
+    np.testing.assert_equal(chain.snapshot().parts, before.parts)
     np.testing.assert_equal(chain.snapshot().references, before.references)
 
 
 @pytest.mark.parametrize(("intercept", "is_kept"), [(0.0, False), (-5.5, True)])
 def test_the_boost_stays_on_only_where_it_pays(intercept, is_kept):
-    chain = tune(start_chain(simulated(8000, intercept=intercept))[1])
+    chain = tune(start_chain(simulated(8000, 45, intercept=intercept))[1])
     assert (
         any(move.repeats for move in chain.transition.moves if isinstance(move, Boost)) == is_kept
     )

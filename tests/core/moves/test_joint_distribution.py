@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from pymc_polyagamma.core.chains import schedule
+from pymc_polyagamma.core.moves.funnel import FunnelMove
 from pymc_polyagamma.core.moves.gibbs import Augment, Redraw
 from pymc_polyagamma.core.moves.hamiltonian import Boost
 from pymc_polyagamma.core.moves.joint_boost import JointBoost
@@ -66,15 +67,24 @@ def statistics(model, states, outcomes, rng):
     return np.column_stack([bounded, squares, bounded * first, squares.mean(1), with_last, misfit])
 
 
-def largest_discrepancy(model, chain, corrupt=lambda outcomes: outcomes):
+def largest_discrepancy(
+    model,
+    chain,
+    corrupt=lambda outcomes: outcomes,
+    follow=lambda: None,
+    iterations=ITERATIONS,
+    stretch=ITERATIONS,
+):
     rng = np.random.default_rng(2)
-    exact = np.array([model.prior(rng) for _ in range(ITERATIONS)])
+    exact = np.array([model.prior(rng) for _ in range(iterations)])
     expected = statistics(model, exact, [model.simulate(state, rng) for state in exact], rng)
-    chain.state[:] = exact[0]
     states, stats, outcomes = np.empty_like(exact), np.empty((1, len(chain.stat_names))), []
-    for k in range(ITERATIONS):
+    for k in range(iterations):
+        if k % stretch == 0:
+            chain.state[:] = model.prior(rng) if k else exact[0]
         outcomes.append(model.simulate(chain.state, rng))
         observe(chain, corrupt(outcomes[-1]))
+        follow()
         chain.run(states[k : k + 1], stats)
     assert np.all(np.ptp(states, axis=0) > 0)
     found = statistics(model, states, outcomes, rng)
@@ -171,15 +181,6 @@ def with_free_share(share):
     return adjust
 
 
-def with_scales(spread):
-    def adjust(chain):
-        move = only(chain, JointBoost)
-        move._release(np.array([spread]))
-        assert move.joint.freedom[0] == np.isfinite(spread)
-
-    return adjust
-
-
 def with_flips(chain):
     assert isinstance(only(chain, ScaleMove).proposal, Flips)
 
@@ -189,7 +190,7 @@ def with_binary_scales(chain):
 
 
 def with_rare_boosts(chain):
-    only(chain, FreeBoost).period = 4  # Or it would mend whatever the sweep broke.
+    only(chain, FreeBoost).period = 8  # Or it would mend whatever the other move broke.
 
 
 def with_rare_sweeps(chain):
@@ -209,8 +210,8 @@ ADJUSTED = {
     "dense parameters": (joint.discriminations, JOINT, with_free_share(0.1)),
     "diagonal parameters": (joint.diagonal_discriminations, JOINT, with_free_share(1.0)),
     "no coefficients": (joint.no_coefficients, JOINT, as_tuned),
-    "a held scale": (joint.scale_and_parameter, {*JOINT, "without omega"}, with_scales(np.inf)),
-    "a freed scale": (joint.scale_and_parameter, JOINT, with_scales(0.25)),
+    "a scale beside": (joint.scale_and_parameter, {*JOINT, "without omega"}, as_tuned),
+    "a funnel": (joint.funnel, {*JOINT, FunnelMove}, with_rare_boosts),
     "a dispersion": (joint.dispersion_parameter, JOINT, as_tuned),
     "flips given omega": (joint.spike_and_slab, GIVEN_OMEGA, with_flips),
     "flips without omega": (joint.spike_and_slab, WITHOUT_OMEGA, with_flips),
@@ -247,12 +248,17 @@ def test_a_free_boost_with_a_fifth_too_much_exposure_is_caught(name):
     assert largest_discrepancy(model, chain) > LIMIT
 
 
-@pytest.mark.parametrize(
-    "name", ["diagonal parameters", "no coefficients", "a freed scale", "a dispersion"]
-)
+@pytest.mark.parametrize("name", ["diagonal parameters", "no coefficients", "a dispersion"])
 def test_a_joint_boost_that_underweights_the_log_terms_is_caught(name):
     model, chain = adjusted(name)
     chain.workspaces[0].values.ones[:] = 0.8
+    assert largest_discrepancy(model, chain) > LIMIT
+
+
+def test_a_funnel_move_with_a_wrong_jacobian_is_caught():
+    model, chain = adjusted("a funnel")
+    move = only(chain, FunnelMove)
+    move.members = np.tile(move.members[:1], 6)  # Six count in the Jacobian, and none stretches.
     assert largest_discrepancy(model, chain) > LIMIT
 
 

@@ -1,0 +1,59 @@
+"""Finds out whether a system's moves should be screened: by counting, and then by a trial run."""
+
+import numpy as np
+from scipy.sparse import eye_array
+
+from pymc_polyagamma.core.chains.chain import Chain
+from pymc_polyagamma.core.chains.mode import climb
+from pymc_polyagamma.core.record import Affine, Effects, GaussianRows, System
+from pymc_polyagamma.core.systems.layout import SystemLayout
+from pymc_polyagamma.core.systems.workspace import Reference, Workspace
+from pymc_polyagamma.core.tall.plan import Screening, expand_tall_parts
+from pymc_polyagamma.core.tall.screen import Screen
+
+_RIDGE = 1e-7  # As a share of each effect's curvature, so that collinear ones have a peak.
+_NEWTON_TOLERANCE, _MOST_NEWTON_STEPS = 0.05, 30
+_LEAST_ACCEPTANCE = 0.4
+_LEAST_GAIN = 1.5
+
+
+def propose_screening(workspace: Workspace) -> Screening | None:
+    """Expand the rows, if the counted costs allow a gain. The workspace must be at the mode."""
+    layout = workspace.layout
+    if layout.system.values:
+        workspace.load_reference(_at_likeliest_effects(workspace))
+    if (expansion := expand_tall_parts(layout, workspace.reference)) is None:
+        return None
+    screening = Screening(layout, expansion)
+    cost = screening.test_cost() + screening.evaluate_cost
+    return screening if _LEAST_GAIN * cost < layout.rows.evaluate_cost else None
+
+
+def _at_likeliest_effects(workspace: Workspace) -> Reference:
+    """Climb the likelihood alone. Where screening can pay, no prior moves the posterior far."""
+    rows, reference, size = workspace.layout.rows, workspace.reference, workspace.layout.effects
+    (first, second), each, none = rows.curvature_pattern, np.arange(size), np.zeros(size, np.int64)
+    curvature = np.bincount(first, abs(reference.gram) * (first == second), size)
+    ridge = np.where(curvature > 0, _RIDGE * curvature, 1.0)
+    prior = GaussianRows("", Affine(-reference.anchor, (), eye_array(size).tocsr()), ridge, none)
+    effects = Effects(size, each, each, none, np.ones(size))
+    system = System(slice(0, size), effects, (), (prior,), None, none[:0])
+    plain = Workspace(SystemLayout(system, none, rows), reference.anchor.copy())
+    plain.load_reference(workspace.save_reference())
+    climb(plain, _NEWTON_TOLERANCE, _MOST_NEWTON_STEPS)
+    return plain.save_reference()
+
+
+def pays(screening: Screening, trial: Chain) -> bool:
+    """Tune a screened chain, and judge by its last window."""
+    screen, pass_cost = trial.transition.gate, screening.layout.rows.evaluate_cost
+    assert isinstance(screen, Screen)
+    while count := trial.tuning_left:
+        screen.tests = screen.far_tests = screen.passed = screen.spans = 0
+        trial.run(np.empty((count, len(trial.state))), np.empty((count, len(trial.stat_names))))
+    if screen.passed <= _LEAST_ACCEPTANCE * screen.tests:
+        return False
+    cost = screening.evaluate_cost + screening.test_cost(screen.spans / screen.tests)
+    cost += 2 * pass_cost * screen.far_tests / screen.tests
+    # A chain that moves with the chance a gains a/(2 − a) effective draws with each try.
+    return _LEAST_GAIN * cost * (2 * screen.tests / screen.passed - 1) < pass_cost

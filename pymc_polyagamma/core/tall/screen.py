@@ -1,0 +1,123 @@
+"""The test that turns a move on the stand-in into an exact one.
+
+A move that is reversible for the stand-in's posterior makes this delayed acceptance (Christen and
+Fox, 2005). A turn of the boost instead adds its own log ratio to the test. Outside the radius all
+the rows are read, a rule that treats the two points alike.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Matrix, Vector
+from pymc_polyagamma.core.compiled.loops import copy, dot
+from pymc_polyagamma.core.compiled.struct import method
+from pymc_polyagamma.core.families.base import VALUE
+from pymc_polyagamma.core.moves.move import Gate, Noise, acceptance
+from pymc_polyagamma.core.systems.density import Density
+from pymc_polyagamma.core.tall.deck import Deck
+from pymc_polyagamma.core.tall.expansion import Frame
+from pymc_polyagamma.core.tall.stand_in import StandIn
+
+
+class Screen(Gate):
+    """`effects` and `distances` have a row for the point before a move, and one for after it."""
+
+    state: Vector
+    density: Density
+    stand_in: StandIn
+    decks: tuple[Deck, ...]
+    root: Matrix
+    radius: float
+    saved: Vector
+    saved_tally: Vector
+    effects: Matrix
+    distances: Matrix
+    norms: Vector
+    tests: int
+    far_tests: int
+    passed: int
+    spans: float
+
+    def __init__(
+        self, state: Vector, density: Density, decks: Sequence[Deck], frame: Frame, period: int
+    ) -> None:
+        assert isinstance(density.rows, StandIn)
+        self.state, self.density, self.stand_in = state, density, density.rows
+        self.decks = tuple(decks)
+        self.root, self.radius, self.period = frame.root, frame.radius, period
+        self.saved, self.saved_tally, self.norms = state.copy(), np.zeros(2), np.zeros(2)
+        self.effects, self.distances = (
+            np.zeros((2, len(density.effects))),
+            np.zeros((2, len(frame.root))),
+        )
+
+    def parts(self) -> list[Any]:
+        return [self, *self.decks]
+
+    def is_in_range(self) -> bool:
+        self._measure(0)
+        return bool(self.norms[0] <= self.radius)
+
+    @method
+    def open(self, is_screened: bool, noise: Noise) -> None:
+        self._switch(is_screened)
+        noise.is_deferring, noise.deferred = is_screened, 0.0
+        if is_screened:
+            copy(self.state, self.saved)
+            copy(noise.accepted, self.saved_tally)
+            self._measure(0)
+
+    @method
+    def close(self, is_tuning: bool, noise: Noise) -> None:
+        if self.stand_in.is_on and not self._passes(is_tuning, noise):
+            copy(self.saved, self.state)
+            copy(self.saved_tally, noise.accepted)
+        self._switch(True)
+
+    @method
+    def _switch(self, is_on: bool) -> None:
+        if self.stand_in.is_on != is_on:
+            self.stand_in.is_on = is_on
+            self.density.known_parts[0] = self.density.known_parts[1] = 0
+
+    @method
+    def _measure(self, point: int) -> None:
+        density, stand_in, distance = self.density, self.stand_in, self.distances[point]
+        density.follow_state()
+        density.update_effects()
+        copy(density.effects, self.effects[point])
+        for j in range(len(distance)):
+            distance[j] = density.effects[stand_in.used[j]] - stand_in.centre[j]
+        square = 0.0
+        for j in range(len(distance)):
+            z = dot(self.root[j], distance, len(distance))
+            square += z * z
+        self.norms[point] = math.sqrt(square)
+
+    @method
+    def _passes(self, is_tuning: bool, noise: Noise) -> bool:
+        self._measure(1)
+        old, new = self.norms[0], self.norms[1]
+        self.tests += 1
+        if old <= self.radius and new <= self.radius:
+            span = old * old * old + new * new * new
+            sampled = noise.deferred
+            for deck in self.decks:
+                sampled += deck.log_ratio(self.distances[0], self.distances[1], span, noise)
+            is_passed = noise.uniform() < acceptance(sampled)
+            self.spans += span
+            self.passed += is_passed
+            return is_passed
+        self.far_tests += 1
+        if is_tuning:  # From a far start the stand-in leads to the centre, and no draw is kept.
+            return old > self.radius and noise.uniform() < acceptance(noise.deferred)
+        log_ratio, unused = noise.deferred, self.density.effect_gradient
+        for point in range(2):
+            effects = self.effects[point]
+            remainder = self.stand_in.whole.evaluate(effects, VALUE, unused)
+            remainder -= self.stand_in.evaluate(effects, VALUE, unused)
+            log_ratio += remainder if point else -remainder
+        return noise.uniform() < acceptance(log_ratio)
