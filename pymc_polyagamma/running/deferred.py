@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
@@ -45,7 +46,5 @@ def defer_lp(idata: Any, warmup: int, compute: Callable[[slice], np.ndarray]) ->
             lazy = indexing.LazilyIndexedArray(
                 _Deferred(functools.partial(compute, draws), lp.shape)
             )
-            idata[group]["lp"] = (
-                lp.dims,
-                indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy)),
-            )
+            cached = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))
+            idata[group]["lp"] = xr.Variable(lp.dims, cached)

@@ -17,6 +17,7 @@ from pymc_polyagamma.reading import Detection
 from pymc_polyagamma.reading.advice import left_to_nuts
 from pymc_polyagamma.running.blas import one_blas_thread
 from pymc_polyagamma.running.log_density import LogDensity
+from pymc_polyagamma.running.run import log
 from pymc_polyagamma.running.starts import start_at, state_at, without_initval
 from pymc_polyagamma.running.threads import batch_length
 
@@ -54,7 +55,10 @@ class StepPlan:
             self.stats[LP] = np.float64
             density = LogDensity(model, detection)
             self._constant = density.constant(*self._trial_draws(state))
-            self._density = density.compiled() if self._constant is None else None
+            if not self.sampler.reports_lp:
+                log.info("`lp` will be NaN, as a draw reads few rows. Our sample() gives it.")
+            elif self._constant is None:
+                self._density = density.compiled()
 
     def _trial_draws(self, state: Vector) -> tuple[list[PointType], list[float]]:
         """Return two points that differ in every variable, and the core's density at them."""
@@ -82,8 +86,8 @@ class StepPlan:
         stats[self.diverging], partial = bool(stats.pop("diverging")), stats.pop("lp")
         if self._density is not None:
             stats[LP] = float(self._density(point))
-        elif self._constant is not None:
-            stats[LP] = partial + self._constant
+        elif LP in self.stats:
+            stats[LP] = np.nan if self._constant is None else partial + self._constant
         return stats
 
 

@@ -6,7 +6,12 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Vector, Words
 from pymc_polyagamma.core.compiled.struct import Struct, interface, method
-from pymc_polyagamma.core.variates.general import MAX_SHAPE, fill_general, general_workspace
+from pymc_polyagamma.core.variates.general import (
+    MAX_SHAPE,
+    SUM_LIMIT,
+    fill_general,
+    general_workspace,
+)
 from pymc_polyagamma.core.variates.stream import new_stream, seed_stream
 from pymc_polyagamma.core.variates.unit import fill_unit, unit_workspace
 
@@ -15,6 +20,7 @@ _BLANK_STREAM = np.zeros_like(new_stream(np.random.default_rng(0)))
 # A variate's cost grows in proportion from here. A dispersion under a wide prior comes this far at
 # times, where the data are as good as Poisson, and only the boost could move the coefficients.
 SLOW_SHAPE = 1e10
+_UNIT_COST, _JUMPS_COST, _PEELED_COST = 5.0, 25.0, 250.0
 
 
 class Omega(Struct):
@@ -74,6 +80,9 @@ def make_omega(
     return omega
 
 
-def omega_cost(single_trials: bool) -> float:
-    """Return the counted operations of one variate, in about nanoseconds."""
-    return 5.0 if single_trials else 35.0
+def omega_cost(trials: Vector, is_whole: bool) -> float:
+    """Return the counted operations of a variate for each row, in about nanoseconds."""
+    if is_whole and np.all(trials == 1):
+        return _UNIT_COST * len(trials)
+    summed = _UNIT_COST * (2 + trials) + _JUMPS_COST * ((trials % 1 > 0) | (not is_whole))
+    return float(np.where(trials < SUM_LIMIT, summed, _PEELED_COST).sum())

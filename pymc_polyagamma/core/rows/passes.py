@@ -80,7 +80,8 @@ class TiledRows:
         if self.is_augmented:
             gram_cost = max(tiling.gram_cost for tiling in self.tilings)
             self.augment_cost = self.evaluate_cost if count > 1 else products
-            self.augment_cost += gram_cost + size * omega_cost(self.single_trials)
+            trials = self.offsets[:, 2 * count].ravel()[:size]
+            self.augment_cost += gram_cost + omega_cost(trials, self.fixed_counts)
 
     def _lay_out_curvature(self, predictors: Sequence[Affine], kept: Indices, width: int) -> None:
         count = len(predictors)

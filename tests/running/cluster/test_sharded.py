@@ -68,6 +68,23 @@ def test_the_posterior_is_that_of_one_machine(client, tmp_path):
     models.assert_lp_is_pymcs(model, sharded)
 
 
+def test_tall_shards_are_seldom_asked(client, small_cluster, monkeypatch):
+    frame = pd.concat([table()] * 40, ignore_index=True).assign(x=lambda t: t.x + t.index / 1e5)
+    with pm.Model() as model:
+        eta = frame[["one", "x"]].to_numpy() @ pm.MvNormal("beta", MU, COV)
+        pm.Binomial("y", frame["n"], logit_p=eta, observed=frame["y"])
+    trips, attempt = [], shards.Shards._try
+    monkeypatch.setattr(shards.Shards, "_try", lambda *x: trips.append(1) or attempt(*x))
+    options = {"X": dd.from_pandas(frame, 3), "draws": 2000, "tune": None}
+    sharded = fit(**options, executor=client)
+    assert len(trips) < 50
+    models.assert_lp_is_pymcs(model, sharded)
+    draws, local = models.beta(sharded), models.beta(models.natively(model, draws=5000))
+    assert (abs(draws.mean((0, 1)) - local.mean((0, 1))) < 4 * local.std((0, 1)) / 1000**0.5).all()
+    with distributed.Client(small_cluster, set_as_default=False) as other:
+        np.testing.assert_array_equal(models.beta(fit(**options, executor=other)), draws)
+
+
 def test_arrays_and_labelled_priors_give_the_same_draws(client, undisturbed):
     frame = table()
     X = da.from_array(frame[["one", "x"]].to_numpy(), chunks=(tuple(np.diff(EDGES).tolist()), 1))
