@@ -196,7 +196,10 @@ class Schedule:
         # Beside parameters, further proposals would only repeat what is known given those.
         most = 1 + len(proposal.positions) if len(self.layout.system.parameters) else np.inf
         options = tuple(unit * count for count in _PROPOSAL_COUNTS if count <= most)
-        return ScaleMove(conditional, self._live(), proposal, True, (start, each), options)
+        move = ScaleMove(conditional, self._live(), proposal, True, (start, each), options)
+        if not self.layout.can_hold_omega:  # Tuning must learn the scales' shape from this alone.
+            move.repeats = max(n for n in options if n <= len(proposal.positions))
+        return move
 
     def _boost(self, conditional: Conditional, block: Block) -> Move:
         layout, coordinates = self.layout, BlockCoordinates(conditional)

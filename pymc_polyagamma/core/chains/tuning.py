@@ -24,7 +24,8 @@ _MOST_SWEEPS = 16
 _GAINS = (0.8, 0.4, 0.2, 0.12, 0.08, 0.06, 0.12)  # Of each window's step-size adaptation.
 # The number of a last window, in which only step sizes adapt, and its length.
 _SETTLING, SETTLING_SWEEPS = _MOST_WINDOWS, 64
-_LEAST_OVERHEAD = 3000.0  # Storing and summarising a draw is never free.
+# A draw's share of starting, tuning in Python and storing, which take some 20 ms in any model.
+_LEAST_OVERHEAD = 15_000.0
 # Rather than store draws that are worth less than this, thin them.
 _LEAST_EFFICIENCY = 0.2
 _WORTH_CHANGING = 1.05
@@ -162,7 +163,8 @@ class Tuner:
             ]
             if self.may_thin and period == 1 and self._moves_everything(without_omega):
                 rate, own_sweeps = self._rate(logs, repeats, _RARE_PERIOD)
-                if rate > best * _WORTH_DROPPING:
+                is_free = any(move.needs_settling for move in moves)  # It is safe in the tails.
+                if rate > best * (1.0 if is_free else _WORTH_DROPPING):
                     best, sweeps, period = rate, own_sweeps, _RARE_PERIOD
         for move, count in zip(moves, repeats, strict=True):
             move.repeats, move.period = count, period if move.uses_omega else 1

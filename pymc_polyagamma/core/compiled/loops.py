@@ -5,7 +5,7 @@ Slice assignment and array expressions would do the same, but they allocate, and
 
 import math
 
-from pymc_polyagamma.core.arrays import Matrix, Vector
+from pymc_polyagamma.core.arrays import Matrix, Slots, Vector
 from pymc_polyagamma.core.compiled.jit import reduction, routine
 
 
@@ -46,6 +46,36 @@ def sum_of_logs(numbers: Vector) -> float:
             total += math.log(product)
             product = 1.0
     return total + math.log(product)
+
+
+@routine
+def add_product(columns: Matrix, used: Slots, factors: Vector, target: Vector) -> None:
+    """Add ``factors[used] @ columns``, four columns at a time, which saves loads and stores."""
+    for j in range(0, len(used) - 3, 4):
+        a, b, c, d = columns[j], columns[j + 1], columns[j + 2], columns[j + 3]
+        p, q = factors[used[j]], factors[used[j + 1]]
+        r, s = factors[used[j + 2]], factors[used[j + 3]]
+        for i in range(len(target)):
+            target[i] = target[i] + p * a[i] + q * b[i] + r * c[i] + s * d[i]
+    for j in range(len(used) & -4, len(used)):
+        add_multiple(factors[used[j]], columns[j], target, len(target))
+
+
+@reduction
+def add_transposed(columns: Matrix, used: Slots, weights: Vector, sums: Vector) -> None:
+    """Add ``columns @ weights`` to ``sums[used]``, likewise."""
+    for j in range(0, len(used) - 3, 4):
+        a, b, c, d = columns[j], columns[j + 1], columns[j + 2], columns[j + 3]
+        p = q = r = s = 0.0
+        for i in range(len(weights)):
+            w = weights[i]
+            p, q, r, s = p + w * a[i], q + w * b[i], r + w * c[i], s + w * d[i]
+        sums[used[j]] += p
+        sums[used[j + 1]] += q
+        sums[used[j + 2]] += r
+        sums[used[j + 3]] += s
+    for j in range(len(used) & -4, len(used)):
+        sums[used[j]] += dot(columns[j], weights, len(weights))
 
 
 @reduction

@@ -21,9 +21,10 @@ from pymc_polyagamma.core.moves.observer import Window
 
 _MOST_DOUBLINGS = 9
 _SLOW = 0.3  # If turns leave more correlation than this, beyond noise, every trajectory is free.
-_RARE_SHARE = 0.15  # Of free trajectories otherwise, for the tails' sake.
+# The share of free trajectories otherwise, for the tails' sake; less where one step turns well.
+_RARE_SHARE, _RAREST_SHARE = 0.15, 0.05
 # A rejected turn is all lost, and rejections come in runs in the tails.
-_TURN_ACCEPTANCE, _FREE_ACCEPTANCE = 0.88, 0.82
+_TURN_ACCEPTANCE, _FREE_ACCEPTANCE = 0.94, 0.82
 _LONGEST_FREE_STEP = 1.0
 
 
@@ -72,6 +73,8 @@ class FreeBoost(Boost):
         is_poor = self.free_share < 1 and window.number > 1 and (is_curved or correlation > slow)
         if is_poor:
             self.free_share = 1.0
+        elif self.free_share < 1 and window.number > 1:
+            self.free_share = _RAREST_SHARE if self.steps() == 1 else _RARE_SHARE
         return is_poor
 
     @method

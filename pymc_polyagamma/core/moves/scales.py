@@ -25,6 +25,9 @@ _TARGET_ACCEPTANCE = 0.33
 _FIRST_SPREAD = 0.4
 _DRAWS_PER_SCALE = 40  # Of tuning, to learn their covariance.
 _MOSTLY = 0.85
+# A short window can miss a long tail, from which neither kind of proposal would then soon return.
+_LEAP, _LEAP_SHARE = 5.0, 0.1
+_SLOW = 0.9  # A move that leaves more correlation than this gets a further window.
 _DOUBLE_FLIPS = 0.25
 # Farther than this from its target, squared, a block is placed with too few correct digits.
 _FAR = 1e8
@@ -44,6 +47,7 @@ class Proposal(Struct):
     step: float
     independent_share: float
     is_independent: bool
+    is_leap: bool
     jump: float
     progress: Vector
     old: Vector
@@ -64,10 +68,12 @@ class Proposal(Struct):
             old[k] = (state[positions[k]] - self.centre[k] - dot(root[k], old, k)) / root[k, k]
         noise.fill_normal(new)
         self.is_independent = noise.uniform() < self.independent_share
+        self.is_leap = noise.uniform() < _LEAP_SHARE
         if self.is_independent:
             spread = math.sqrt(-2 / math.log(noise.uniform() * noise.uniform()))
         else:
             spread = self.step * (0.3 + 1.4 * noise.uniform())
+            spread *= _LEAP if self.is_leap else 1.0
         self.jump = 0.0
         for k in range(size):
             new[k] = spread * new[k] + (0.0 if self.is_independent else old[k])
@@ -80,7 +86,7 @@ class Proposal(Struct):
     @method
     def adapt(self, chance: float, gain: float) -> None:
         self.progress[1 if self.is_independent else 0] += chance * self.jump
-        if not self.is_independent:
+        if not (self.is_independent or self.is_leap):
             self.step *= math.exp(gain * (chance - _TARGET_ACCEPTANCE))
 
     def fit(self, window: Window) -> bool:
@@ -155,7 +161,7 @@ class ProposalMove(Move):
         return self.options
 
     def learn(self, window: Window, correlation: float) -> bool:
-        return self.proposal.fit(window)
+        return self.proposal.fit(window) or (correlation > _SLOW and not self.uses_omega)
 
     @method
     def _accepts(self, log_ratio: float, noise: Noise) -> bool:

@@ -1,7 +1,7 @@
 """Products with one tile of a design matrix A."""
 
 from pymc_polyagamma.core.arrays import Slots, Tiles, Vector
-from pymc_polyagamma.core.compiled.loops import add_gram, add_multiple, dot
+from pymc_polyagamma.core.compiled.loops import add_gram, add_product, add_transposed
 from pymc_polyagamma.core.compiled.struct import Struct, method
 from pymc_polyagamma.core.rows.tiling import Tiling
 
@@ -18,16 +18,12 @@ class Design(Struct):
     @method
     def add_product(self, tile: int, effects: Vector, target: Vector) -> None:
         """Add ``A @ effects``."""
-        columns, used = self.dense[tile], self.dense_effects
-        for j in range(len(used)):
-            add_multiple(effects[used[j]], columns[j], target, len(target))
+        add_product(self.dense[tile], self.dense_effects, effects, target)
 
     @method
     def add_gradient(self, tile: int, residuals: Vector, gradient: Vector) -> None:
         """Add ``A.T @ residuals``."""
-        columns, used = self.dense[tile], self.dense_effects
-        for j in range(len(used)):
-            gradient[used[j]] += dot(columns[j], residuals, len(residuals))
+        add_transposed(self.dense[tile], self.dense_effects, residuals, gradient)
 
     @method
     def add_gram(self, tile: int, weights: Vector, gram: Vector) -> None:

@@ -43,11 +43,14 @@ def by_minimum_degree(graph: sparse.csr_array) -> Indices:
 def eliminate(graph: sparse.csr_array, order: Indices, most_entries: int) -> Elimination | None:
     """Find the factor's pattern, or return None once it has more than `most_entries`."""
     lower = sparse.tril(graph[order][:, order], -1, format="csr")
-    row, column = np.empty((2, most_entries), dtype=np.int64)
-    parent, visited = np.full((2, len(order)), -1)
     starts, neighbours = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
-    count = _walk_row_subtrees(starts, neighbours, parent, visited, row, column) if lower.nnz else 0
-    return None if count < 0 else Elimination(order, row[:count].copy(), column[:count].copy())
+    for room in (most_entries // 64, most_entries // 8, most_entries):  # Most need far less.
+        row, column = np.empty((2, room), dtype=np.int64)
+        tree = np.full((2, len(order)), -1)
+        count = _walk_row_subtrees(starts, neighbours, *tree, row, column) if lower.nnz else 0
+        if count >= 0:
+            return Elimination(order, row[:count].copy(), column[:count].copy())
+    return None
 
 
 @kernel
