@@ -46,8 +46,10 @@ def eliminate(graph: sparse.csr_array, order: Indices, most_entries: int) -> Eli
     starts, neighbours = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
     for room in (most_entries // 64, most_entries // 8, most_entries):  # Most need far less.
         row, column = np.empty((2, room), dtype=np.int64)
-        tree = np.full((2, len(order)), -1)
-        count = _walk_row_subtrees(starts, neighbours, *tree, row, column) if lower.nnz else 0
+        parent, visited = np.full((2, len(order)), -1)
+        count = (
+            _walk_row_subtrees(starts, neighbours, parent, visited, row, column) if lower.nnz else 0
+        )
         if count >= 0:
             return Elimination(order, row[:count].copy(), column[:count].copy())
     return None
