@@ -89,9 +89,10 @@ def measure(workers: int, folder: Path, options: argparse.Namespace) -> tuple[Ti
         if not any(folder.iterdir()):
             simulated(options.rows, options.columns, options.partitions).to_parquet(folder)
         few_rows = simulated(32 * workers, options.columns, workers)
-        fit(few_rows, draws=2, tune=2, chains=1)  # Workers import the package and load its code.
+        # Workers import the package, and they and the driver load its code.
+        fit(simulated(20_000, options.columns, workers), draws=2, chains=1)
         frame, began = dd.read_parquet(folder), time.perf_counter()
-        sampling, draws = fit(frame, draws=options.draws, tune=options.tune, chains=options.chains)
+        sampling, draws = fit(frame, draws=options.draws, chains=options.chains)
         call, began = time.perf_counter() - began, time.process_time()
         trip = pass_seconds(client, few_rows, 300)
         driver = (time.process_time() - began) / 300
@@ -140,8 +141,8 @@ def report(one: Times, two: Times, options: argparse.Namespace) -> None:
         f"takes {rows:.2f} s on the rows + {trip:.2f} s for the round trip; each worker holds "
         f"{8e-9 * (options.columns + 3) * PROJECTED_ROWS / PROJECTED_WORKERS:.1f} GB"
     )
-    passes = one.sampling / (options.chains * (options.draws + options.tune)) / one.omega_pass
-    print(f"A draw cost {passes:.1f} such passes, so it would take {passes * (rows + trip):.1f} s")
+    passes = one.sampling / one.omega_pass
+    print(f"The run cost {passes:.0f} such passes, so it would take {passes * (rows + trip):.0f} s")
 
 
 def main() -> None:
@@ -150,8 +151,7 @@ def main() -> None:
     parser.add_argument("--columns", type=int, default=20)
     parser.add_argument("--partitions", type=int, default=20)
     parser.add_argument("--chains", type=int, default=DEFAULT_CHAINS)
-    parser.add_argument("--draws", type=int, default=10)
-    parser.add_argument("--tune", type=int, default=10)
+    parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)

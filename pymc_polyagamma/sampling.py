@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pymc.step_methods.hmc.base_hmc import BaseHMC
@@ -16,17 +17,17 @@ from pymc_polyagamma.core.chains.schedule import BoostOption
 from pymc_polyagamma.core.propriety import check_propriety
 from pymc_polyagamma.reading import Detection, detect
 from pymc_polyagamma.reading.advice import why_nuts_alone
-from pymc_polyagamma.running.claims import detected, report_nuts_alone
-from pymc_polyagamma.running.cluster.segments import executor_runner
-from pymc_polyagamma.running.handover import run_in_pymc
-from pymc_polyagamma.running.log_density import LogDensity
-from pymc_polyagamma.running.options import (
+from pymc_polyagamma.running.calls.claims import detected, report_nuts_alone
+from pymc_polyagamma.running.calls.handover import run_in_pymc
+from pymc_polyagamma.running.calls.options import (
     STEP_NAME,
     boost_of,
     check_spelling,
     needing_pymcs_loop,
     report_unused,
 )
+from pymc_polyagamma.running.cluster.segments import executor_runner
+from pymc_polyagamma.running.log_density import LogDensity
 from pymc_polyagamma.running.outputs import Outputs
 from pymc_polyagamma.running.results import to_arviz, value_draws, warn_of_poor_convergence
 from pymc_polyagamma.running.run import Runner, log, quietly, run_chains
@@ -228,14 +229,14 @@ def _run_whole_chains(
     report_unused(unused)
     log.info("PolyaGammaGibbs: [%s]", ", ".join(rv.name for rv in model.free_RVs))
     run = run_chains(runner, sampler, starts, schedule, bool(progressbar) and not quiet)
-    core_lp = None if sampler.reports_lp else sampler.log_densities
+    ends = np.array([run.states()[end][end] for end in (0, -1)])
+    at_ends = None if sampler.reports_lp else sampler.log_densities(ends)
     del sampler  # Free its copy of the design before PyMC makes one for the constant data.
     values = [value_draws(detection, states, output_rng) for states in run.states()]
-    density, partial = LogDensity(model, detection), [own["lp"] for own in run.stats()]
-    lp = core_lp and density.when_read(values, run.states(), core_lp)
-    idata = to_arviz(
-        outputs, values, run, lp or density.of_chains(values, partial), **idata_kwargs or {}
-    )
+    density = LogDensity(model, detection)
+    later = None if at_ends is None else density.when_read(values, run.states(), at_ends)
+    lp = later or density.of_chains(values, [own["lp"] for own in run.stats()])
+    idata = to_arviz(outputs, values, run, lp, **idata_kwargs or {})
     if compute_convergence_checks:
         warn_of_poor_convergence(idata, model)
     return idata

@@ -13,10 +13,10 @@ from pymc.util import RandomGenerator, get_random_generator
 from pymc_polyagamma.core.chains.schedule import BoostOption
 from pymc_polyagamma.reading import Detection, detect
 from pymc_polyagamma.reading.advice import why_nuts_alone
-from pymc_polyagamma.running.claims import claims
-from pymc_polyagamma.running.options import STEP_NAME
+from pymc_polyagamma.running.calls.claims import claims
+from pymc_polyagamma.running.calls.options import STEP_NAME
+from pymc_polyagamma.running.calls.shim import tolerate_nuts_options
 from pymc_polyagamma.running.run import log
-from pymc_polyagamma.running.shim import tolerate_nuts_options
 from pymc_polyagamma.running.walk import StepPlan, Walk
 
 

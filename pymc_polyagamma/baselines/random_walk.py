@@ -22,7 +22,7 @@ from pymc_polyagamma.baselines.approximation import approximate
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.memory import require_memory
 from pymc_polyagamma.errors import NotConjugateError
-from pymc_polyagamma.running.claims import unassigned
+from pymc_polyagamma.running.calls.claims import unassigned
 
 # The middle of the range 0.23 to 0.30, over which a random walk is close to its best.
 _TARGET_ACCEPTANCE = 0.265

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from pymc_polyagamma.comparison.diagnostics import diagnose, elements
 from pymc_polyagamma.comparison.runners import RUNNERS, Settings
 from pymc_polyagamma.comparison.table import Run, tabulate
-from pymc_polyagamma.running.claims import unassigned
+from pymc_polyagamma.running.calls.claims import unassigned
 from pymc_polyagamma.running.threads import check_count, default_cores
 
 _INTERRUPTED = "interrupted"

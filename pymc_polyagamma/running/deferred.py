@@ -17,7 +17,7 @@ class _Deferred(BackendArray):
     @functools.cached_property
     def _numbers(self) -> Any:
         numbers = indexing.as_indexable(np.array(self._compute()))
-        del self._compute  # It holds a copy of the data.
+        del self._compute  # It keeps the data alive.
         return numbers
 
     def __getitem__(self, key: Any) -> Any:

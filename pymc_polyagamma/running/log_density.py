@@ -5,6 +5,7 @@ checked at two draws. Compiling takes longer than most runs, so it is the last r
 """
 
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
+from pymc_polyagamma.core.chains.sampler import Sampler
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.traversal import lowered, rebuild
 from pymc_polyagamma.reading import Detection
@@ -60,15 +62,23 @@ class LogDensity:
         return [density(draws)["lp"].astype(float) for draws in chains]
 
     def when_read(
-        self, chains: Sequence[Draws], states: Sequence[Matrix], partial: Callable[[Matrix], Vector]
+        self, chains: Sequence[Draws], states: Sequence[Matrix], at_ends: Vector
     ) -> Callable[[slice], Matrix] | None:
-        """Return a function of the draws that needs the model no more, if the core's can serve."""
+        """Return a function of the draws, given the core's density at the very first and last."""
         points = [{name: draws[end] for name, draws in chains[end].items()} for end in (0, -1)]
-        numbers = partial(np.array([states[end][end] for end in (0, -1)])).tolist()
-        if numbers[0] == numbers[1] or (constant := self.constant(points, numbers)) is None:
+        constant = self.constant(points, at_ends.tolist()) if np.ptp(at_ends) else None
+        if constant is None:
             return None
-        kept = np.array(states)  # The user may write to the result's draws.
-        return lambda draws: constant + np.array([partial(chain[draws]) for chain in kept])
+        problem, kept = self._detection.problem, np.array(states)  # The user may write to draws.
+
+        def compute(draws: slice) -> Matrix:
+            partial = Sampler(problem).log_densities
+            if not np.allclose(partial(kept[[0, -1], [0, -1]]), at_ends, rtol=1e-12, atol=0):
+                warnings.warn("`lp` is NaN, as the data have been overwritten.", stacklevel=1)
+                return np.full(kept[:, draws].shape[:2], np.nan)
+            return constant + np.array([partial(chain[draws]) for chain in kept])
+
+        return compute
 
     def compiled(self) -> Callable[[Any], Any]:
         function = self._model.compile_logp()

@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from pymc_polyagamma.core.chains import sampler
 from pymc_polyagamma.core.chains.sampler import Sampler
-from pymc_polyagamma.core.tall import plan
+from pymc_polyagamma.core.tall import screening
 from pymc_polyagamma.core.tall.deck import Deck
 from tests.running.models import TRANSFORMED, assert_lp_is_pymcs, beta, natively, with_step
 
@@ -52,7 +52,7 @@ def test_the_posterior_is_that_of_all_the_rows(kind, deals, monkeypatch):
     model = tall(**KINDS[kind])
     screened = beta(natively(model, draws=2000))
     assert len(deals) > 4
-    monkeypatch.setattr(plan, "_LEAST_PASS_COST", np.inf)
+    monkeypatch.setattr(screening, "_LEAST_PASS_COST", np.inf)
     whole = beta(natively(model, draws=2000))
     standard = (np.array([screened, whole]) - whole.mean((0, 1))) / whole.std((0, 1))
     for moment in (standard, standard**2):
@@ -76,8 +76,16 @@ def test_lp_is_computed_once_when_it_is_read_and_for_the_data_that_were_fitted(m
     stored = pickle.dumps(duplicate["sample_stats"]["lp"])
     assert b"polyagamma" not in stored
     np.testing.assert_array_equal(pickle.loads(stored), idata["sample_stats"]["lp"])
-    assert sizes == [2, 30, 30]
+    assert sizes == [2, 2, 30, 30]
     assert np.isfinite(idata["warmup_sample_stats"]["lp"].values).sum() == 2 * 40
+
+
+def test_lp_is_nan_if_the_data_were_overwritten_before_it_is_read():
+    model = tall()
+    idata = natively(model)
+    model["X"].get_value(borrow=True)[0] += 1
+    with pytest.warns(UserWarning, match="overwritten"):
+        assert np.isnan(idata["sample_stats"]["lp"].values).all()
 
 
 def test_the_step_gives_lp_unless_a_pass_is_dear(deals, monkeypatch, caplog):

@@ -10,8 +10,8 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Matrix, Vector, Words
 from pymc_polyagamma.core.chains.chain import Chain, Snapshot
 from pymc_polyagamma.core.chains.schedule import Assignment, BoostOption, LocalPlan, Schedule
-from pymc_polyagamma.core.chains.screening import pays, propose_screening
 from pymc_polyagamma.core.chains.start import Start, disperse, find_start
+from pymc_polyagamma.core.chains.trial import pays, propose_screening
 from pymc_polyagamma.core.chains.tuning import (
     SETTLING_SWEEPS,
     Tuner,
@@ -27,7 +27,7 @@ from pymc_polyagamma.core.record import Problem
 from pymc_polyagamma.core.rows.interface import RowLayout
 from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.core.systems.workspace import Workspace
-from pymc_polyagamma.core.tall.plan import Screening, compile_screening, tall_parts
+from pymc_polyagamma.core.tall.screening import Screening, compile_screening, tall_parts
 from pymc_polyagamma.core.tall.stand_in import Expansion
 from pymc_polyagamma.core.variates.stream import new_stream
 
@@ -132,7 +132,8 @@ class Sampler:
 
     def log_densities(self, states: Matrix) -> Vector:
         """Return the statistic `lp` at each of some states."""
-        with contextlib.closing(self._build(states[0], _unused_stream(), 1)) as chain:
+        assignments = list(map(_every_move, self.layouts))
+        with contextlib.closing(self._build(states[0], _unused_stream(), 1, assignments)) as chain:
             return chain.log_densities(states)
 
     def _least_windows(self) -> int:

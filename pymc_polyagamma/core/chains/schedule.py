@@ -30,7 +30,7 @@ from pymc_polyagamma.core.systems.density import Conditional, Quadratic
 from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.core.systems.values import LiveValues
 from pymc_polyagamma.core.systems.workspace import Workspace
-from pymc_polyagamma.core.tall.plan import Screening
+from pymc_polyagamma.core.tall.screening import Screening
 
 BoostOption = bool | Literal["auto"]
 Shrinkage = tuple[Pairs, Neighbours | Columns]

@@ -13,7 +13,7 @@ from pymc_polyagamma.core.systems.density import Conditional, Density, Quadratic
 # The correlation of β's new draw with its old one, given ω (Adler, 1981). ω pulls the chain back
 # by about as much on balanced data; a stronger reflection would slow the tails.
 OVER_RELAXATION = -0.6
-_MOST_FAILURES = 50  # In a row. More than a brief visit to an extreme scale.
+_MOST_FAILURES = 500  # In a row. More than a visit to an extreme scale.
 
 
 class Augment(Move):

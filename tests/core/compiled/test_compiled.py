@@ -82,6 +82,8 @@ def test_the_cache_follows_imports(monkeypatch):
         digest("pymc_polyagamma.core.families.logit"),
         digest("pymc_polyagamma.core.solvers.dense"),
     )
-    monkeypatch.setattr(jit, "_source", lambda name: source(name) + "#" * name.endswith(".stream"))
+    monkeypatch.setattr(
+        jit, "_source", lambda name: source(name) + "#" * name.endswith(".vector_math")
+    )
     assert digest("pymc_polyagamma.core.families.logit") != before[0]
     assert digest("pymc_polyagamma.core.solvers.dense") == before[1]

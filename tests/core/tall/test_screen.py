@@ -8,7 +8,8 @@ from scipy.special import expit, log_expit
 
 from pymc_polyagamma.core.chains import sampler as samplers
 from pymc_polyagamma.core.chains.sampler import Sampler
-from pymc_polyagamma.core.tall import expansion, plan, stand_in
+from pymc_polyagamma.core.tall import expansion, stand_in
+from pymc_polyagamma.core.tall import screening as plan
 from pymc_polyagamma.core.tall.screen import Screen
 from tests.core import joint
 from tests.core.moves.test_joint_distribution import LIMIT, largest_discrepancy

@@ -11,7 +11,7 @@ import pymc as pm
 from pymc.sampling import mcmc
 from pymc.step_methods.compound import flatten_steps
 
-from pymc_polyagamma.running.options import (
+from pymc_polyagamma.running.calls.options import (
     STEP_NAME,
     check_spelling,
     gather_nuts_options,

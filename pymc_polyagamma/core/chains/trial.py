@@ -8,8 +8,8 @@ from pymc_polyagamma.core.chains.mode import climb
 from pymc_polyagamma.core.record import Affine, Effects, GaussianRows, System
 from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.core.systems.workspace import Reference, Workspace
-from pymc_polyagamma.core.tall.plan import Screening, expand_tall_parts
 from pymc_polyagamma.core.tall.screen import Screen
+from pymc_polyagamma.core.tall.screening import Screening, expand_tall_parts
 
 _RIDGE = 1e-7  # As a share of each effect's curvature, so that collinear ones have a peak.
 _NEWTON_TOLERANCE, _MOST_NEWTON_STEPS = 0.05, 30

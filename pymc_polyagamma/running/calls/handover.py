@@ -12,9 +12,8 @@ from pymc.step_methods.compound import CompoundStep, flatten_steps
 
 from pymc_polyagamma.compat import step_compile_kwargs
 from pymc_polyagamma.reading import Detection
-from pymc_polyagamma.running.claims import unassigned
-from pymc_polyagamma.running.log_density import LogDensity
-from pymc_polyagamma.running.options import (
+from pymc_polyagamma.running.calls.claims import unassigned
+from pymc_polyagamma.running.calls.options import (
     NUTS_SETUP,
     PYMC_DEFAULTS,
     STEP_NAME,
@@ -22,6 +21,7 @@ from pymc_polyagamma.running.options import (
     gather_nuts_options,
     report_unused,
 )
+from pymc_polyagamma.running.log_density import LogDensity
 from pymc_polyagamma.running.walk import DIVERGING_BESIDE_NUTS, LP
 
 _NOT_MEASURED = ("boost_acceptance", "scale_acceptance")

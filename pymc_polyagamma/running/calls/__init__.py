@@ -1,0 +1,1 @@
+"""Calls of `pm.sample`: their options, the variables that we claim, and handing a run over."""
