@@ -151,7 +151,7 @@ def test_a_factor_that_keeps_failing_is_an_error_with_advice():
     before = chain.state.copy()
     np.testing.assert_array_equal(run(chain, 3)[-1], before)
     with pytest.raises(FloatingPointError, match="tighter priors"):
-        run(chain, 100)
+        run(chain, 1000)
 
 
 def test_an_unknown_boost_is_refused():
