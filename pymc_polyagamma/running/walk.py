@@ -53,12 +53,12 @@ class StepPlan:
         self._constant, self._density = None, None
         if not detection.left:
             self.stats[LP] = np.float64
-            density = LogDensity(model, detection)
-            self._constant = density.constant(*self._trial_draws(state))
-            if not self.sampler.reports_lp:
+            if self.sampler.reports_lp:
+                density = LogDensity(model, detection)
+                self._constant = density.constant(*self._trial_draws(state))
+                self._density = density.compiled() if self._constant is None else None
+            else:
                 log.info("`lp` will be NaN, as a draw reads few rows. Our sample() gives it.")
-            elif self._constant is None:
-                self._density = density.compiled()
 
     def _trial_draws(self, state: Vector) -> tuple[list[PointType], list[float]]:
         """Return two points that differ in every variable, and the core's density at them."""
@@ -70,7 +70,7 @@ class StepPlan:
                 with contextlib.closing(chain):
                     chain.run(*arrays)
         points = [{v.name: v.read(draw[0]) for v in self.problem.variables} for draw in draws]
-        return points, self.sampler.log_densities(draws[:, 0]).tolist()
+        return points, stats[:, 0, names.index("lp")].tolist()
 
     def at_default(self, point: PointType) -> set[str]:
         """Name the variables that start where PyMC puts them: a step is not told of `initvals`."""

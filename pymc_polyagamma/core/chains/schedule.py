@@ -121,10 +121,11 @@ class Schedule:
     def moves(self) -> list[Move]:
         local = [self._local(*each) for each in self.local.locals]
         marginal = [*self._stretches(), *self._without_omega()]
-        for move in marginal if self.screening else ():
-            move.is_screened = True
-            if isinstance(move, Boost) and self.screening:
-                move.width = self.screening.width
+        if self.screening:
+            for move in marginal:
+                move.is_screened = True
+                if isinstance(move, Boost):
+                    move.width = self.screening.width
         return [*self._given_omega(), *local, *marginal]
 
     def _whitening_cost(self, block: Block) -> float:

@@ -1,6 +1,5 @@
 """The rows as a screened move sees them: a quadratic, and the few that have no expansion."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -48,10 +47,12 @@ def expand(
         roots = np.sqrt(np.maximum(abs(sizes), _LEAST_EIGENVALUE))
         root, inverse = (axes * roots).T * scale, axes / roots / scale[:, None]
         frame = Frame(used, centre, np.ascontiguousarray(root), inverse, radius)
-        surveys = list(itertools.takewhile(bool, (survey(source, frame) for source in sources)))
-        if len(surveys) < len(sources):
-            return None
-        expansion = Expansion(frame, list(filter(None, surveys)))
+        surveys = []
+        for source in sources:
+            if (found := survey(source, frame)) is None:
+                return None
+            surveys.append(found)
+        expansion = Expansion(frame, surveys)
         curvature = expansion.curvature
         if np.linalg.eigvalsh(inverse.T @ curvature @ inverse)[0] > _NEARLY_ALL:
             break
