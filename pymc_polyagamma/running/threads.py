@@ -2,7 +2,6 @@
 
 import contextlib
 import numbers
-import os
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -12,6 +11,7 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.chains.sampler import Chain, Sampler
+from pymc_polyagamma.core.compiled.spare_cores import usable_cores
 from pymc_polyagamma.running.blas import one_blas_thread
 
 DEFAULT_CHAINS = 4
@@ -76,8 +76,7 @@ def check_count(name: str, value: object, least: int = 1) -> None:
 
 
 def default_cores() -> int:
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(usable or 1, _MAX_DEFAULT_CORES)
+    return min(usable_cores(), _MAX_DEFAULT_CORES)
 
 
 def batch_length(sampler: Sampler, cost: float = _BATCH_COST) -> int:

@@ -21,6 +21,7 @@ from pymc_polyagamma.core.chains.tuning import (
 )
 from pymc_polyagamma.core.compiled.callback import passing_failures_on
 from pymc_polyagamma.core.compiled.jit import no_garbage_collection
+from pymc_polyagamma.core.compiled.struct import compile_classes
 from pymc_polyagamma.core.moves.funnel import Funnel
 from pymc_polyagamma.core.moves.move import STAT_NAMES, Gate, Move
 from pymc_polyagamma.core.record import Problem
@@ -102,6 +103,7 @@ class Sampler:
     def _count_costs(self) -> None:
         state = np.zeros(self.problem.size)
         trial = self._build(state, _unused_stream(), 1, list(map(_every_move, self.layouts)))
+        compile_classes()
         self._sweep_cost = sweep_cost(trial.transition.moves)
         sweeps = matching_sweeps(self._sweep_cost, self.overhead) if self.boost else 1
         self.cost = sweeps * self._sweep_cost

@@ -36,26 +36,30 @@ class SealedCache(FunctionCache):
 
     def __init__(self, function: Callable[..., Any], stamp: str, overwrite: bool = False) -> None:
         super().__init__(function)
-        self._stamp = (stamp, self._impl.locator.get_source_stamp(), numba.__version__)
+        compiler = (numba.__version__, numba.config.BOUNDSCHECK)
+        self._stamp = (stamp, self._impl.locator.get_source_stamp(), compiler)
         self._overwrite = overwrite
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
-        path, purpose = self._entry(signature, context.codegen())
+        code = self.read(signature, context.codegen())
+        return code and self._impl.rebuild(context, pickle.loads(code))
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if self._impl.check_cachable(compiled):
+            self.write(signature, compiled.codegen, serialize.dumps(self._impl.reduce(compiled)))
+
+    def read(self, signature: Any, codegen: Any) -> bytes | None:
+        path, purpose = self._entry(signature, codegen)
         try:
             content = path.read_bytes()
         except OSError:
             return None
         seal, code = content[:_SEAL_BYTES], content[_SEAL_BYTES:]
-        if self._overwrite or seal != _hash(purpose + code):
-            return None
-        return self._impl.rebuild(context, pickle.loads(code))
+        return None if self._overwrite or seal != _hash(purpose + code) else code
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        if not self._impl.check_cachable(compiled):
-            return
-        path, purpose = self._entry(signature, compiled.codegen)
-        code = serialize.dumps(self._impl.reduce(compiled))
+    def write(self, signature: Any, codegen: Any, code: bytes) -> None:
+        path, purpose = self._entry(signature, codegen)
         draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
         with contextlib.suppress(OSError):  # A full disk costs time, and nothing else.
             try:

@@ -15,6 +15,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.typing.templates import builtin_registry
 from numba.extending import register_jitable
 
@@ -24,17 +26,44 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _ROOT = Path(__file__).parents[3]
 _IMPORT = re.compile(r"^from (pymc_polyagamma[\w.]*) import", re.MULTILINE)
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "nogil": True, "fastmath": {"contract"}}
+
+
+class _Library(JITCodeLibrary):
+    """Optimises once. Numba's two earlier rounds serve to prune references, and we count none."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _Compiler(Compiler):
+    def define_pipelines(self) -> Any:
+        state = self.state
+        state.library = _Library(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
+        return super().define_pipelines()
+
+
+OPTIONS = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _Compiler,
+}
 
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls, on first use, and keep the code on disk."""
     if numba.config.DISABLE_JIT:
         return cast(F, lambda *arguments: require_compiler())
-    dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True)(function)
+    dispatcher = numba.njit(**OPTIONS, nogil=True)(function)
     # With nowhere to write, each process compiles for itself.
     with contextlib.suppress(RuntimeError, OSError):
-        dispatcher._cache = SealedCache(function, _digest(function.__module__))
+        dispatcher._cache = SealedCache(function, digest(function.__module__))
     return dispatcher
 
 
@@ -49,17 +78,17 @@ def require_compiler() -> None:
 
 def routine(function: F) -> F:
     """Make a function available to compiled code. From Python it stays plain Python."""
-    return _register(function, _OPTIONS)
+    return _register(function, OPTIONS)
 
 
 def inlined(function: F) -> F:
     """Make a `routine` that is always inlined, so that a loop around it can use vectors."""
-    return _register(function, _OPTIONS | {"forceinline": True})
+    return _register(function, OPTIONS | {"forceinline": True})
 
 
 def reduction(function: F) -> F:
     """Make a `routine` whose sums may be reordered, which vector instructions need."""
-    return _register(function, _OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}})
+    return _register(function, OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}})
 
 
 def _register(function: F, options: dict[str, Any]) -> F:
@@ -99,9 +128,14 @@ def _source(module: str) -> str:
 
 
 @functools.cache
-def _digest(module: str) -> str:
+def _imports(module: str) -> set[str]:
+    return set(_IMPORT.findall(_source(module)))
+
+
+@functools.cache
+def digest(module: str) -> str:
     """Hash all that a module imports. Numba watches one file, and would keep stale inlined code."""
     reached = [module]
     for name in reached:
-        reached += sorted(set(_IMPORT.findall(_source(name))) - set(reached))
+        reached += sorted(_imports(name) - set(reached))
     return hashlib.sha256("".join(map(_source, reached)).encode()).hexdigest()

@@ -19,8 +19,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 
-from pymc_polyagamma.core.compiled.jit import kernel, require_compiler
+from pymc_polyagamma.core.compiled.jit import digest, no_garbage_collection, require_compiler
+from pymc_polyagamma.core.compiled.machine_code import MachineCode, array_words
+from pymc_polyagamma.core.compiled.spare_cores import compiling_elsewhere
 from pymc_polyagamma.core.compiled.struct_type import (
     StructType,
     layout,
@@ -32,6 +35,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Each class's method addresses, which must outlive its instances, and its size in words.
 _TABLES: dict[type, tuple[ctypes.Array, int]] = {}
+# Tables are filled in at the next call from Python, so that many classes are compiled at once.
+_UNFILLED: list[tuple[ctypes.Array, list[MachineCode]]] = []
 
 
 class _Method:
@@ -39,6 +44,7 @@ class _Method:
 
     def __init__(self, function: Callable[..., Any], abstract: bool) -> None:
         self.function = function
+        digest(function.__module__)  # Now, since an upgrade may replace the files of this process.
         self.abstract = abstract
 
     def __set_name__(self, owner: type, name: str) -> None:
@@ -53,16 +59,10 @@ class _Method:
         return numba_type(hints["return"])(StructType(self.owner), *arguments)
 
     @functools.cached_property
-    def compiled(self) -> Any:
-        dispatcher: Any = kernel(self.function)
-        dispatcher.compile(self.signature)
-        return dispatcher.overloads[self.signature.args]
-
-    @property
-    def address(self) -> int:
+    def code(self) -> MachineCode:
         if self.abstract:
             raise TypeError(f"{self.function.__qualname__} has no implementation")
-        return self.compiled.library.get_pointer_to_function(self.compiled.fndesc.llvm_func_name)
+        return MachineCode(self.function, self.signature)
 
     def __get__(self, instance: "Struct | None", owner: type) -> Any:
         return self if instance is None else functools.partial(self._call, instance)
@@ -71,10 +71,21 @@ class _Method:
     def _checks(self) -> list[Callable[[Any], None]]:
         return [_checker(expected) for expected in self.signature.args[1:]]
 
+    @functools.cached_property
+    def _caller(self) -> Callable[..., Any]:
+        return self.code.caller(False)
+
     def _call(self, instance: "Struct", *arguments: Any) -> Any:
+        if _UNFILLED:
+            compile_classes()
+        words = [instance.address]
         for check, argument in zip(self._checks, arguments, strict=True):
             check(argument)
-        return self.compiled.entry_point(instance, *arguments)
+            if isinstance(argument, np.ndarray):
+                words += array_words(argument)
+            else:
+                words.append(argument.address if isinstance(argument, Struct) else argument)
+        return self._caller(*words)
 
 
 def method(function: F) -> F:
@@ -142,7 +153,7 @@ class Struct:
     """Base class. Numbers start at zero; the constructor must set every other field."""
 
     def __new__(cls, *args: Any, **kwargs: Any) -> typing.Self:
-        """Make the block of memory, compiling the class's methods if this is the first."""
+        """Make the block of memory, and the class's table if this is the first."""
         self = super().__new__(cls)
         table, size = _TABLES.get(cls) or _TABLES.setdefault(cls, _prepare(cls))
         # The padding keeps two threads' structs off one cache line.
@@ -173,5 +184,18 @@ def _prepare(cls: Any) -> tuple[ctypes.Array, int]:
     for name, (start, kind) in fields.items():
         is_number = not isinstance(kind, StructType) and not hasattr(kind, "ndim")
         setattr(cls, name, _Number(start, kind) if is_number else _Reference(name, start, kind))
-    addresses = [member.address for member in cls.methods.values()]
-    return (ctypes.c_int64 * len(addresses))(*addresses), size
+    codes = [member.code for member in cls.methods.values()]
+    table = (ctypes.c_int64 * len(codes))()
+    _UNFILLED.append((table, codes))
+    return table, size
+
+
+def compile_classes() -> None:
+    """Load or compile the methods of every class that has had an instance. Any call does so too."""
+    with global_compiler_lock, no_garbage_collection():
+        waiting = list(_UNFILLED)
+        codes = dict.fromkeys(code for _, own in waiting for code in own)
+        with compiling_elsewhere([code.function for code in codes if code.is_missing()]):
+            for table, own in waiting:
+                table[:] = [code.address for code in own]
+        del _UNFILLED[: len(waiting)]

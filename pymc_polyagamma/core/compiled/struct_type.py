@@ -16,7 +16,7 @@ from numba import types
 from numba.core import cgutils, imputils
 from numba.core.typeconv import Conversion
 from numba.core.typing import templates
-from numba.extending import NativeValue, models, register_model, unbox
+from numba.extending import models, register_model
 
 _WORD = ir.IntType(64)
 _PLAIN = {float: types.float64, int: types.int64, bool: types.boolean, type(None): types.none}
@@ -146,11 +146,3 @@ def _write(context: Any, builder: Any, signature: Any, arguments: Any, name: str
 @imputils.lower_cast(StructType, StructType)
 def _to_base_class(context: Any, builder: Any, given: Any, wanted: Any, pointer: Any) -> Any:
     return pointer
-
-
-@unbox(StructType)
-def _from_python(struct: StructType, instance: Any, c: Any) -> Any:
-    address = c.pyapi.object_getattr_string(instance, "address")
-    pointer = c.pyapi.long_as_voidptr(address)
-    c.pyapi.decref(address)
-    return NativeValue(pointer)

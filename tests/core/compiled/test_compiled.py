@@ -77,7 +77,7 @@ def test_addresses_are_never_pickled_and_an_interface_is_never_called():
 
 
 def test_the_cache_follows_imports(monkeypatch):
-    digest, source = jit._digest.__wrapped__, jit._source
+    digest, source = jit.digest.__wrapped__, jit._source
     before = (
         digest("pymc_polyagamma.core.families.logit"),
         digest("pymc_polyagamma.core.solvers.dense"),

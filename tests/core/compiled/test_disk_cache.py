@@ -24,7 +24,7 @@ def load(monkeypatch, tmp_path):
 
     def load(factor):
         monkeypatch.setitem(globals(), "FACTOR", factor)
-        monkeypatch.setattr(jit, "_digest", lambda module: str(factor))
+        monkeypatch.setattr(jit, "digest", lambda module: str(factor))
         kernel = jit.kernel(scaled)
         return kernel(1), "cached" if kernel.stats.cache_hits else "compiled"
 

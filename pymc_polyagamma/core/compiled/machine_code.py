@@ -1,0 +1,109 @@
+"""A function as bare machine code: how it is compiled, kept on disk, loaded and called.
+
+Numba's wrapper for Python takes longer to compile than most of our methods, and its way of loading
+a function needs most of the compiler. So only the object code is kept, and ctypes calls it by
+numba's own convention: ``status = f(&result, &exception, *arguments)``.
+"""
+
+import contextlib
+import ctypes
+import functools
+import pickle
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from numba import types
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.typing import Signature
+
+from pymc_polyagamma.core.compiled.disk_cache import SealedCache
+from pymc_polyagamma.core.compiled.jit import OPTIONS, digest
+
+_SCALARS = {types.float64: ctypes.c_double, types.int64: ctypes.c_int64}
+_SCALARS |= {types.boolean: ctypes.c_bool}
+_RETURNED = (0, -2)  # The statuses of a value, and of None.
+
+
+class _Exception(ctypes.Structure):
+    _fields_ = (("pickled", ctypes.c_void_p), ("size", ctypes.c_int32))
+
+
+class MachineCode:
+    """One function for one signature, whose arguments are numbers, pointers and C arrays."""
+
+    def __init__(self, function: Callable[..., Any], signature: Signature) -> None:
+        self.function, self.signature = function, signature
+        self.cache: SealedCache | None = None
+        # With nowhere to write, each process compiles for itself.
+        with contextlib.suppress(RuntimeError, OSError):
+            self.cache = SealedCache(function, digest(function.__module__))
+
+    def stored(self) -> bytes | None:
+        """Return the symbol and the object code, if the disk has them."""
+        return self.cache and self.cache.read(self.signature, _codegen())
+
+    def is_missing(self) -> bool:
+        """Say whether it is yet to be compiled, into a cache that others could share."""
+        return bool(self.cache) and "address" not in vars(self) and not self.stored()
+
+    def compile(self) -> bytes:
+        """Compile and store them."""
+        dispatcher = numba.njit(**OPTIONS, no_cpython_wrapper=True)(self.function)
+        dispatcher.compile(self.signature)
+        result = dispatcher.overloads[self.signature.args]
+        assert not result.library.has_dynamic_globals, "the code holds addresses of this process"
+        code = pickle.dumps((result.fndesc.llvm_func_name, result.library._get_compiled_object()))
+        if self.cache:
+            self.cache.write(self.signature, _codegen(), code)
+        return code
+
+    @functools.cached_property
+    def address(self) -> int:
+        with global_compiler_lock:
+            symbol, code = pickle.loads(self.stored() or self.compile())
+            engine = _engine()
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            engine.finalize_object()
+            return int(engine.get_function_address(symbol))
+
+    def caller(self, holds_gil: bool) -> Callable[..., Any]:
+        """Return a function of the arguments' words: see `array_words`."""
+        words = [word for kind in self.signature.args for word in _c_types(kind)]
+        prototype = ctypes.PYFUNCTYPE if holds_gil else ctypes.CFUNCTYPE
+        run = prototype(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, *words)(self.address)
+        [result_type] = _c_types(self.signature.return_type)
+
+        def call(*arguments: Any) -> Any:
+            result, exception = result_type(), ctypes.c_void_p()
+            status = run(ctypes.addressof(result), ctypes.addressof(exception), *arguments)
+            if status in _RETURNED:
+                return result.value
+            found = _Exception.from_address(exception.value or 0)
+            kind, details, _ = pickle.loads(ctypes.string_at(found.pickled, found.size))
+            raise kind(*details)
+
+        return call
+
+
+def array_words(array: Any) -> tuple[int, ...]:
+    """Spell an array as compiled code takes it. The first two words are owners, and unused."""
+    return (0, 0, array.size, array.itemsize, array.ctypes.data, *array.shape, *array.strides)
+
+
+def _c_types(kind: types.Type) -> list[Any]:
+    if isinstance(kind, types.Array):
+        return [ctypes.c_ssize_t] * (5 + 2 * kind.ndim)
+    return [_SCALARS.get(kind, ctypes.c_void_p)]
+
+
+def _codegen() -> Any:
+    return cpu_target.target_context.codegen()  # Making the context also declares C's maths.
+
+
+@functools.cache
+def _engine() -> Any:
+    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(jit=True)
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
