@@ -75,7 +75,7 @@ def new_chain(model: pm.Model, detection: Detection, rng: np.random.Generator) -
 
 
 def run(chain: Chain, count: int) -> np.ndarray:
-    states = np.empty((count, len(chain.state)))
+    states = np.empty((count, chain.problem.size))
     chain.run(states, np.empty((count, len(chain.stat_names))))
     return states
 

@@ -15,7 +15,7 @@ from pymc_polyagamma.reading import Detection, detect
 from pymc_polyagamma.reading.advice import why_nuts_alone
 from pymc_polyagamma.running.calls.claims import claims
 from pymc_polyagamma.running.calls.options import STEP_NAME
-from pymc_polyagamma.running.calls.shim import tolerate_nuts_options
+from pymc_polyagamma.running.calls.shim import adapt_pymc
 from pymc_polyagamma.running.run import log
 from pymc_polyagamma.running.walk import StepPlan, Walk
 
@@ -133,8 +133,11 @@ class PolyaGammaGibbs(BlockedStep):
         """The value variables that the step updates."""
         # `pm.sample` reads this before it forks, so new data is read, or refused, only once.
         self._current_plan()
-        tolerate_nuts_options()
+        adapt_pymc()
         return self._vars
+
+    def _is_quicker_than_a_pipe(self) -> bool:
+        return self._current_plan().is_quicker_than_a_pipe
 
     def set_rng(self, rng: RandomGenerator) -> None:
         """Begin a new chain. This is PyMC 5's hook."""
@@ -170,7 +173,7 @@ class PolyaGammaGibbs(BlockedStep):
         """Outbid NUTS for the variables that qualify, but only under `auto_assign`."""
         if not claims(var):
             return Competence.INCOMPATIBLE
-        tolerate_nuts_options()
+        adapt_pymc()
         return Competence.IDEAL
 
     @staticmethod

@@ -154,7 +154,7 @@ def laplace(
 
 def approximate(model: Any) -> Gaussian:
     """Fit the Gaussian, or raise `NotConjugateError`."""
-    detection = detect(model)
+    detection = detect(model, hides_variances=False)
     system = _only_system(detection)
     state = state_at(detection.problem, detection.initial_point)
     scales = system.theta

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Vector
-from pymc_polyagamma.core.record import GaussianRows, LikelihoodRows, System
+from pymc_polyagamma.core.record import LAPLACE, GaussianRows, LikelihoodRows, System
 
 Rows = LikelihoodRows | GaussianRows
 
@@ -32,6 +32,11 @@ def log_terms(system: System, values: Vector) -> Vector:
 
 def row_log_density(rows: Rows, effects: Vector, values: Vector) -> np.ndarray:
     """Return the log density of each row."""
-    if isinstance(rows, GaussianRows):
-        return -0.5 * rows.weight * values[rows.weight_value] * rows.residual(effects) ** 2
-    return rows.family.log_density(*rows.inputs_at(effects))
+    if not isinstance(rows, GaussianRows):
+        return rows.family.log_density(*rows.inputs_at(effects))
+    squares = rows.weight * values[rows.weight_value] * rows.residual(effects) ** 2
+    if rows.freedom is None:
+        return -0.5 * squares
+    is_laplace = rows.freedom == LAPLACE
+    student = (rows.freedom + 1) / 2 * np.log1p(squares / (rows.freedom + is_laplace))
+    return -np.where(is_laplace, np.sqrt(squares), student)

@@ -24,6 +24,7 @@ from pymc_polyagamma.core.state import Variable
 
 NO_COEFFICIENT = -1
 NO_OWNER = -1
+LAPLACE = 0.0  # In place of degrees of freedom.
 # An effect with more entries than this, such as a row of a Cholesky factor, is kept dense.
 LONG_EFFECT = 24
 
@@ -105,13 +106,15 @@ class GaussianRows:
     """Rows with log density ``−½ weight·values[weight_value]·residual²``.
 
     They hold the priors of the coefficients, and Normal likelihoods. `residual` is affine in the
-    effects. Single weights may be negative, so long as the sum is a valid precision.
+    effects. Single weights may be negative, so long as the sum is a valid precision. Rows with
+    degrees of `freedom` are Student's t or Laplace instead, in the same weighted residual.
     """
 
     name: str
     residual: Affine
     weight: Vector
     weight_value: Indices
+    freedom: Vector | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,6 +181,15 @@ class LocalScales:
     is_binary: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Precisions:
+    """Hidden elements of a chain's state, and the values that are the weights of their rows."""
+
+    positions: Indices
+    values: Indices
+    freedom: Vector
+
+
 def _nowhere() -> Indices:
     return np.zeros(0, np.int64)
 
@@ -202,6 +214,11 @@ class System:
     parameters: Indices = field(default_factory=_nowhere)
     dense_parameters: int = 0
     indicators: Indices = field(default_factory=_nowhere)
+    precisions: Precisions | None = None  # Only once it is laid out: see `systems/mixtures.py`.
+
+    @property
+    def heavy_rows(self) -> int:
+        return sum(len(rows.freedom) for rows in self.gaussian if rows.freedom is not None)
 
     @property
     def theta(self) -> Indices:

@@ -70,7 +70,9 @@ class Refusal:
     left: dict[str, str]
 
 
-def detect(model: pm.Model, vars: Any = None, needs_omega: bool = False) -> Detection:
+def detect(
+    model: pm.Model, vars: Any = None, needs_omega: bool = False, hides_variances: bool = True
+) -> Detection:
     """Read a model as a `Problem`.
 
     Parameters
@@ -81,25 +83,30 @@ def detect(model: pm.Model, vars: Any = None, needs_omega: bool = False) -> Dete
     needs_omega : bool
         Whether to take only what the published sampler can: coefficients that are Gaussian given
         ω, and their scales.
+    hides_variances : bool
+        Whether Student's t, Cauchy and Laplace variables may be coefficients, rather than θ.
 
     Raises
     ------
     NotConjugateError
         If no variable qualifies, if one in `vars` does not, or if the data are impossible.
     """
-    found = examine(model, vars, needs_omega)
+    found = examine(model, vars, needs_omega, hides_variances)
     if isinstance(found, Refusal):
         raise NotConjugateError(found.message)
     return found
 
 
-def examine(model: pm.Model, vars: Any, needs_omega: bool = False) -> Detection | Refusal:
+def examine(
+    model: pm.Model, vars: Any, needs_omega: bool = False, hides_variances: bool = True
+) -> Detection | Refusal:
     """Do the work of `detect`, but return a refusal that concerns the variables."""
     graph = ModelGraph(model)
     named = None if vars is None else _named_values(vars, model)
     excluded = {x: _EMPTY for x in graph.values if not graph.dependence.point[x].size}
     excluded |= {x: _NOT_NAMED for x in graph.values if named is not None and x not in named}
-    planner = functools.partial(Planner, graph, *read_model(graph, excluded, needs_omega))
+    readings, latents = read_model(graph, excluded, needs_omega, hides_variances)
+    planner = functools.partial(Planner, graph, readings, latents)
     while True:  # Each round but the last excludes a variable that the plan had updated.
         plan = planner(excluded, needs_omega).plan()
         refused = [value for value in plan.left if named is None or value in named]
@@ -233,4 +240,6 @@ def _describe(plan: Plan, roles: Roles, graph: ModelGraph) -> dict[str, str]:
     for number, block in enumerate(plan.blocks, 1):
         which = f"block {number}" if len(plan.blocks) > 1 else "one block"
         words |= dict.fromkeys(block.coefficients, f"Gaussian coefficients, drawn in {which}.")
+        heavy = {x.factor.value for x in block.readings if x.is_heavy} & {*block.coefficients}
+        words |= dict.fromkeys(heavy, f"Gaussian given hidden variances, and drawn in {which}.")
     return {graph.name(value): words[value] for value in graph.values if value in words}

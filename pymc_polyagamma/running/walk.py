@@ -25,8 +25,9 @@ LP = "model_logp"  # PyMC's name for it, until the result is converted.
 # PyMC stacks the statistics of equal name, which would give NUTS's own another dimension.
 DIVERGING_BESIDE_NUTS = "polyagamma_diverging"
 
-# What a draw costs in `pm.sample` itself, in ns. It is a constant so that a seed repeats.
-_PYMC_OVERHEAD = 1e5
+# What a draw costs in `pm.sample` itself, in ns. These are constants so that a seed repeats.
+_PYMC_OVERHEAD, _OVERHEAD_BESIDE_OTHERS = 2e4, 1e5
+_PIPE_COST = 7e4  # Of passing a draw from one of PyMC's processes to another.
 _BATCH_COST = 2e6
 _FIRST_REVIEW = 500
 
@@ -43,7 +44,8 @@ class StepPlan:
         self.defaults = {name: detection.initial_point[name] for name in without_initval(model)}
         state = state_at(self.problem, detection.initial_point)
         check_propriety(self.problem, state)
-        self.sampler = Sampler(self.problem, boost=boost, overhead=_PYMC_OVERHEAD)
+        overhead = _OVERHEAD_BESIDE_OTHERS if detection.left else _PYMC_OVERHEAD
+        self.sampler = Sampler(self.problem, boost=boost, overhead=overhead)
         with one_blas_thread():
             self.sampler.prepare(state)
 
@@ -59,6 +61,10 @@ class StepPlan:
                 self._density = density.compiled() if self._constant is None else None
             else:
                 log.info("`lp` will be NaN, as a draw reads few rows. Our sample() gives it.")
+
+    @property
+    def is_quicker_than_a_pipe(self) -> bool:
+        return self.sampler.cost + self.sampler.lp_cost < _PIPE_COST
 
     def _trial_draws(self, state: Vector) -> tuple[list[PointType], list[float]]:
         """Return two points that differ in every variable, and the core's density at them."""
@@ -165,7 +171,7 @@ class Walk:
 
     def _draw_ahead(self, count: int, like: PointType) -> list[np.ndarray]:
         """Make some draws, and return their statistics and then each variable's values."""
-        draws = np.empty((count, len(self._chain.state)))
+        draws = np.empty((count, self.plan.problem.size))
         stats = np.empty((count, len(self.plan.sampler.stat_names)))
         with self._blas:
             self._chain.run(draws, stats)

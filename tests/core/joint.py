@@ -4,6 +4,7 @@ Each has a `problem`, a draw from the `prior`, and `simulate`, which draws outco
 Simulation is written out from the model's definition, and uses nothing of the record.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc_polyagamma.core.families.poisson import POISSON
 from pymc_polyagamma.core.formulas.expressions import scatter, take
 from pymc_polyagamma.core.formulas.functions import exp, log_gamma
 from pymc_polyagamma.core.record import (
+    LAPLACE,
     NO_COEFFICIENT,
     NO_OWNER,
     Affine,
@@ -122,6 +124,60 @@ def sparse_groups(rng):
 
 def crossed(rng):
     return grouped(rng, False, levels=(14, 14), rows=28)
+
+
+def with_tails(model, freedom, own, mean=lambda state: 0.0):
+    """Give the last Gaussian rows, which are the prior of the `own` elements, heavy tails."""
+    [system] = model.problem.systems
+    *others, rows = system.gaussian
+    rows = replace(rows, freedom=np.full(len(rows.weight), float(freedom)))
+    problem = replace(model.problem, systems=(replace(system, gaussian=(*others, rows)),))
+
+    def prior(rng):
+        state = model.prior(rng)
+        size = len(state[own])
+        is_laplace = freedom == LAPLACE
+        variance = (
+            rng.exponential(2, size) if is_laplace else freedom / rng.chisquare(freedom, size)
+        )
+        state[own] = mean(state) + (state[own] - mean(state)) * np.sqrt(variance)
+        return state
+
+    return model._replace(problem=problem, prior=prior)
+
+
+def few_groups(rng, centred=True):
+    return grouped(rng, centred, levels=(5,), rows=10)
+
+
+def few_non_centred_groups(rng):
+    return few_groups(rng, centred=False)
+
+
+def student_groups(rng):
+    return with_tails(few_groups(rng), 4, slice(2, 7))
+
+
+def laplace_groups(rng):
+    return with_tails(few_non_centred_groups(rng), LAPLACE, slice(2, 7))
+
+
+def laplace_slopes(rng):
+    x = rng.normal(size=(6, 3))
+    plain = Joint(
+        regression(x, 0.0),
+        lambda rng: rng.normal(size=3),
+        lambda state, rng: rng.binomial(1, expit(x @ state)),
+    )
+    return with_tails(plain, LAPLACE, slice(0, 3))
+
+
+def student_local_scales(rng):
+    return with_tails(few_centred_local_scales(rng), 5, slice(0, 4))
+
+
+def student_about_a_parameter(rng):
+    return with_tails(scale_and_parameter(rng), 5, slice(0, 3), lambda state: np.exp(state[4]))
 
 
 def gaussian_process(rng, size=28):

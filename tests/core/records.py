@@ -150,7 +150,7 @@ def start_chain(problem, seed=0, threads=1, **options):
 
 
 def run(chain, count):
-    draws = np.empty((count, len(chain.state)))
+    draws = np.empty((count, chain.problem.size))
     chain.run(draws, np.empty((count, len(chain.stat_names))))
     return draws
 

@@ -6,7 +6,13 @@ import pytest
 from scipy import stats
 from scipy.special import expit, log_expit, log_softmax
 
-from tests.posteriors.agreement import assert_matches_quadrature, columns, effective_size, fit
+from tests.posteriors.agreement import (
+    assert_matches_quadrature,
+    columns,
+    effective_size,
+    fit,
+    mean_and_error,
+)
 
 X = np.linspace(-1.5, 1.5, 8)
 BITS = np.array([0, 1, 0, 0, 1, 1, 0, 1])
@@ -155,6 +161,26 @@ def test_a_scale_too_small_for_floating_point_is_reported(caplog):
         pm.Bernoulli("y", logit_p=pm.Normal("u", pm.Normal("a"), spread, shape=8), observed=BITS)
     fit(model)
     assert "proposals for t were too extreme" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("prior", "exact"),
+    [
+        (lambda: pm.Cauchy("b", 0.5, 2.5), stats.cauchy(0.5, 2.5)),
+        (lambda: pm.StudentT("b", 3, mu=0.5, sigma=2.5), stats.t(3, 0.5, 2.5)),
+        (lambda: pm.Laplace("b", 0.5, 2.5), stats.laplace(0.5, 2.5)),
+    ],
+)
+def test_separated_data_leave_the_whole_tail_of_a_heavy_prior(prior, exact):
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=prior() * X, observed=X > 0)
+    grid = exact.ppf(np.linspace(0, 1, 200_001)[1:-1])
+    mass = np.cumsum(np.exp(log_expit(np.outer(grid, abs(X))).sum(1)))
+    chances = np.array([0.05, 0.5, 0.9, 0.99])
+    below = columns(fit(model, 10_000), ["b"]) < np.interp(chances, mass / mass[-1], grid)
+    found, error = mean_and_error(1.0 * below)
+    assert np.all(abs(found - chances) < 4.5 * error)
+    assert error.max() < 0.02
 
 
 def test_one_row_one_coefficient_and_a_group_with_no_rows():

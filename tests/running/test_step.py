@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from pymc_polyagamma import NotConjugateError, PolyaGammaGibbs
 from pymc_polyagamma.core.chains.sampler import Chain, Sampler
 from pymc_polyagamma.reading import detect
+from pymc_polyagamma.running import walk
 from tests.running import models
 from tests.running.models import beta, with_step
 
@@ -30,10 +31,21 @@ def blas_threads():
 
 
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
-def test_a_seed_gives_the_same_draws_in_any_kind_of_process(sequential, method):
+def test_a_seed_gives_the_same_draws_in_any_kind_of_process(sequential, method, monkeypatch):
+    monkeypatch.setattr(walk, "_PIPE_COST", 0)
     np.random.seed(len(method))  # noqa: NPY002
     parallel = with_step(models.regression(), cores=2, mp_ctx=method)
     np.testing.assert_array_equal(beta(parallel), sequential)
+
+
+@pytest.mark.parametrize("is_quick", [True, False])
+def test_only_quick_chains_stay_in_this_process(sequential, monkeypatch, is_quick):
+    here, advance = [], walk.Walk.advance
+    monkeypatch.setattr(walk.Walk, "advance", lambda *x: here.append(1) or advance(*x))
+    if not is_quick:
+        monkeypatch.setattr(walk, "_PIPE_COST", 0)
+    np.testing.assert_array_equal(beta(with_step(models.regression(), cores=2)), sequential)
+    assert bool(here) == is_quick
 
 
 def test_chains_and_seeds_differ(sequential):

@@ -49,7 +49,10 @@ def _write(owner: object, saved: dict[str, Any]) -> None:
 
 
 class Chain:
-    """Made by a `Sampler`. A driver may write to `state` between runs."""
+    """Made by a `Sampler`. A driver may write to `state` between runs.
+
+    The state may end in hidden precisions, which a draw leaves out.
+    """
 
     stat_names = STAT_NAMES
 
@@ -74,7 +77,7 @@ class Chain:
 
     def run(self, draws: Matrix, stats: Matrix) -> None:
         """Fill `draws` and `stats`, without the GIL. How a run is split up is immaterial."""
-        if draws.shape[1] != len(self.state) or stats.shape != (len(draws), len(STAT_NAMES)):
+        if draws.shape[1] != self.problem.size or stats.shape != (len(draws), len(STAT_NAMES)):
             raise ValueError("`draws` and `stats` do not have this chain's shapes")
         with passing_failures_on():
             while self.tuner and (count := min(self.tuner.draws_left, len(draws))) > 0:
@@ -87,7 +90,7 @@ class Chain:
         """Return the statistic `lp` at each of some states, and leave the chain at the last."""
         levels = np.empty(len(states))
         with passing_failures_on():
-            for k, self.state[:] in enumerate(states):
+            for k, self.state[: self.problem.size] in enumerate(states):
                 levels[k] = self.transition.log_density()
         return levels
 

@@ -27,6 +27,7 @@ from pymc_polyagamma.core.moves.move import STAT_NAMES, Gate, Move
 from pymc_polyagamma.core.record import Problem
 from pymc_polyagamma.core.rows.interface import RowLayout
 from pymc_polyagamma.core.systems.layout import SystemLayout
+from pymc_polyagamma.core.systems.mixtures import given_precisions
 from pymc_polyagamma.core.systems.workspace import Workspace
 from pymc_polyagamma.core.tall.screening import Screening, compile_screening, tall_parts
 from pymc_polyagamma.core.tall.stand_in import Expansion
@@ -37,7 +38,7 @@ __all__ = ["Chain", "Sampler", "Snapshot"]
 # A reference settles quickly. Scales take longer, and other steps longer still.
 _WINDOWS, _WINDOWS_WITH_SCALES, _WINDOWS_BESIDE_OTHERS = 3, 4, 6
 _WHOLE_SHARE = 0.2  # The cost of the sweeps that read all the rows, beside the screened ones'.
-_LP_PASS_PER_OVERHEAD = 10.0
+_LONGEST_LP_PASS = 1e6  # For a driver that has an overhead, and so cannot put the pass off.
 # Screened draws take less time than preparing for them, so a few sweeps for each come nearly free.
 _SCREENED_OVERHEAD = 30_000.0
 
@@ -48,7 +49,7 @@ def lay_out(problem: Problem, rows: Sequence[RowLayout] | None = None) -> list[S
     groups = np.searchsorted(ends, np.arange(problem.size), side="right")
     return [
         SystemLayout(system, groups[system.coefficients], rows[k] if rows else None)
-        for k, system in enumerate(problem.systems)
+        for k, system in enumerate(given_precisions(problem))
     ]
 
 
@@ -129,8 +130,13 @@ class Sampler:
     @property
     def reports_lp(self) -> bool:
         """Whether each draw comes with `lp`. After a screened draw that takes a pass of its own."""
-        affordable = _LP_PASS_PER_OVERHEAD * self.overhead
+        affordable = _LONGEST_LP_PASS if self.overhead else 0.0
         return not self._screening or self.layouts[0].rows.evaluate_cost <= affordable
+
+    @property
+    def lp_cost(self) -> float:
+        """The counted operations that `lp` adds to the `cost` of a screened draw."""
+        return self.layouts[0].rows.evaluate_cost if self._screening and self.reports_lp else 0.0
 
     def log_densities(self, states: Matrix) -> Vector:
         """Return the statistic `lp` at each of some states."""
@@ -146,7 +152,7 @@ class Sampler:
 
     def prepare(self, state: Vector) -> None:
         """Check the problem and find the mode, given the θ in `state`. Call it before `chain`."""
-        state = np.array(state, dtype=float)
+        state = self._whole_state(state)
         workspaces = [Workspace(layout, state) for layout in self.layouts]
         with passing_failures_on():
             self._starts = [find_start(workspace, self.problem) for workspace in workspaces]
@@ -179,7 +185,7 @@ class Sampler:
         for workspace, start in zip(chain.workspaces, self._starts, strict=True):
             workspace.load_reference(start.reference)
         updated = self.problem.updated_positions()
-        wanted = np.zeros(len(state), dtype=bool)
+        wanted = np.zeros(len(chain.state), dtype=bool)
         if jitter is not None:
             wanted[updated] = jitter[updated]
             for system, start in zip(self.problem.systems, self._starts, strict=True):
@@ -193,7 +199,7 @@ class Sampler:
         return chain
 
     def _tuner(self, chain: Chain) -> Tuner:
-        overhead = max(self.overhead, _SCREENED_OVERHEAD if self._screening else 0.0)
+        overhead = max(self.overhead + self.lp_cost, _SCREENED_OVERHEAD if self._screening else 0.0)
         options = (self._least_windows(), overhead, bool(self.boost))
         return Tuner(chain.transition, chain.workspaces, self.problem.updated_positions(), *options)
 
@@ -211,9 +217,7 @@ class Sampler:
             assignments or [x.assignment for x in self._starts],
             self._screening,
         )
-        state = np.array(state, dtype=float)
-        if state.shape != (self.problem.size,):
-            raise ValueError(f"expected a state of {self.problem.size} numbers, not {state.shape}")
+        state = self._whole_state(state)
         wrap = [screening.stand_in] if screening else []
         workspaces = [Workspace(layout, state, threads, *wrap) for layout in self.layouts]
         moves = [
@@ -225,10 +229,19 @@ class Sampler:
         ]
         gate = screening.screen(workspaces[0], self._rest_period(moves)) if screening else Gate()
         for move in moves:
-            move.period = gate.period if move.uses_omega else 1
+            move.set_frequency(move.frequency, gate.period)
         chain = Chain(self.problem, workspaces, moves, gate, stream)
         chain.transition.reports_lp = self.reports_lp
         return chain
+
+    def _whole_state(self, state: Vector) -> Vector:
+        """Copy a state, and add the hidden precisions if it lacks them."""
+        size = self.problem.size
+        whole = np.ones(size + sum(system.heavy_rows for system in self.problem.systems))
+        if np.shape(state) not in ((size,), whole.shape):
+            raise ValueError(f"expected a state of {size} numbers, not {np.shape(state)}")
+        whole[: len(state)] = state
+        return whole
 
     def _rest_period(self, moves: Sequence[Move]) -> int:
         """Return after how many screened sweeps there is one that reads all the rows."""

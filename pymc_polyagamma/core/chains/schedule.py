@@ -10,18 +10,24 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices
+from pymc_polyagamma.core.chains.tuning import LEAST_OVERHEAD
+from pymc_polyagamma.core.moves.exchange import ExchangeMove
 from pymc_polyagamma.core.moves.funnel import Funnel, FunnelMove, find_funnels
 from pymc_polyagamma.core.moves.gibbs import Augment, Redraw
+from pymc_polyagamma.core.moves.groups import GroupMove, find_groups
 from pymc_polyagamma.core.moves.hamiltonian import BlockCoordinates, Boost
 from pymc_polyagamma.core.moves.joint import JointCoordinates
 from pymc_polyagamma.core.moves.joint_boost import JointBoost
+from pymc_polyagamma.core.moves.leap import MOST_LEAPING, Leap
 from pymc_polyagamma.core.moves.local import LocalLayout, LocalMove
 from pymc_polyagamma.core.moves.move import Move
 from pymc_polyagamma.core.moves.no_u_turn import FreeBoost
 from pymc_polyagamma.core.moves.pairs import Pairs, own_precisions, pair_up
+from pymc_polyagamma.core.moves.reweigh import Reweigh
 from pymc_polyagamma.core.moves.scales import Flips, Proposal, ScaleMove
-from pymc_polyagamma.core.moves.shrinkage import ShrinkageMove, StretchMove
+from pymc_polyagamma.core.moves.shrinkage import ShrinkageMove
 from pymc_polyagamma.core.moves.slopes import Columns, Neighbours
+from pymc_polyagamma.core.moves.stretch import StretchMove
 from pymc_polyagamma.core.plain_density import row_log_density
 from pymc_polyagamma.core.record import NO_COEFFICIENT
 from pymc_polyagamma.core.solvers.solver import Block
@@ -37,6 +43,16 @@ Shrinkage = tuple[Pairs, Neighbours | Columns]
 
 _CALL_COST = 150.0
 _MOST_LOCAL_REPEATS = 6
+# Shrinkage draws coefficients singly, at a small part of the cost of a wide block. One lag cannot
+# show what such a chain needs, so these were measured on horseshoes of 200 and 1,536 columns.
+_WIDE_FREQUENCIES: dict[type, float] = {
+    ShrinkageMove: 2,
+    ExchangeMove: 1 / 2,
+    Redraw: 1 / 8,
+    ScaleMove: 1 / 32,
+    Boost: 1 / 16,
+}
+_WIDE_STRETCHES = 8
 _PROPOSAL_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12)
 
 
@@ -45,11 +61,12 @@ def _draw_cost(block: Block) -> float:
 
 
 class LocalPlan:
-    """How a system's local scales and indicators move. All chains share it."""
+    """How a system's local scales, indicators and groups move. All chains share it."""
 
     def __init__(self, layout: SystemLayout, is_screened: bool = False) -> None:
         has_omega = layout.can_hold_omega and not is_screened
         self.locals: list[tuple[LocalLayout, Shrinkage | None]] = []
+        self.groups = [] if is_screened else list(find_groups(layout))
         self.flipped = layout.system.indicators
         for scales in layout.system.local_scales:
             local = LocalLayout(scales, layout.system.effects, layout.seen_effects(), layout.prior)
@@ -126,7 +143,43 @@ class Schedule:
                 move.is_screened = True
                 if isinstance(move, Boost):
                     move.width = self.screening.width
-        return [*self._given_omega(), *local, *marginal]
+        moves = [
+            *self._groups_and_precisions(),
+            *self._given_omega(),
+            *local,
+            *self._exchanges(),
+            *marginal,
+        ]
+        self._balance(moves)
+        return moves
+
+    def _balance(self, moves: Sequence[Move]) -> None:
+        """Set what depends on the moves' costs beside each other."""
+        if self.screening or not self.boost:
+            return
+        for move in moves:
+            if type(move) is Boost:
+                others = [x for x in moves if x is not move and not x.uses_omega]
+                move.weigh_steps(LEAST_OVERHEAD + sum(x.cost(x.repeats) for x in others))
+            if self._is_wide_shrinkage():
+                move.set_frequency(_WIDE_FREQUENCIES.get(type(move), move.frequency))
+
+    def _is_wide_shrinkage(self) -> bool:
+        return bool(self.layout.lifted) and any(pairs for _, pairs in self.local.locals)
+
+    def _groups_and_precisions(self) -> list[Move]:
+        reweighs = [Reweigh(self.workspace, self.own_cost)] if self.layout.system.precisions else []
+        density, groups = self.workspace.density, self.local.groups if self.boost else ()
+        return [*(GroupMove(density, x, self.exact_cost, reweighs) for x in groups), *reweighs]
+
+    def _exchanges(self) -> list[Move]:
+        moves: list[Move] = []
+        for scales, shrinkage in self.local.locals if self.boost else ():
+            if shrinkage and isinstance(columns := shrinkage[1], Columns):
+                cost = 2 * self.exact_cost + self.values_cost + 2 * columns.cost
+                parts = (scales.positions, shrinkage[0], columns, cost)
+                moves.append(ExchangeMove(self.workspace.density, self._live(), *parts))
+        return moves
 
     def _whitening_cost(self, block: Block) -> float:
         return self.own_cost + block.solve_cost + self.quadratic_cost + self.test_cost
@@ -219,7 +272,12 @@ class Schedule:
         start = self._whitening_cost(block) + block.factor_cost + self.values_cost
         each = self.exact_cost + self.values_cost + metric / 2
         stretches = [FunnelMove(joint, funnel, (start, each)) for funnel in funnels]
-        return [*stretches, JointBoost(joint, (start, each + 2 * self.values_cost + metric / 2))]
+        leaps = [Leap(joint, (start + each, each))] if len(joint.moved) <= MOST_LEAPING else []
+        return [
+            *stretches,
+            *leaps,
+            JointBoost(joint, (start, each + 2 * self.values_cost + metric / 2)),
+        ]
 
     def _stretches(self) -> list[Move]:
         scales, each = self.layout.system.scales, self.exact_cost + self.values_cost
@@ -231,7 +289,7 @@ class Schedule:
         if self.start.is_separated and not held:
             system = self.layout.system
             held = [own_precisions(system.effects, self.layout.prior, system.size)]
-        options = (0, repeats, 2 * repeats)
+        options = (_WIDE_STRETCHES,) if self._is_wide_shrinkage() else (0, repeats, 2 * repeats)
         return [StretchMove(density, self._live(), scales, x, costs, options) for x in held]
 
     def _live(self) -> LiveValues:

@@ -11,6 +11,7 @@ from pymc_polyagamma.core.compiled.struct import Struct, method
 from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.moves.move import DIVERGING_STAT, LP_STAT, Gate, Move, Noise
 from pymc_polyagamma.core.moves.observer import Observer
+from pymc_polyagamma.core.moves.reweigh import Reweigh
 from pymc_polyagamma.core.systems.density import Density
 
 
@@ -23,6 +24,7 @@ class Transition(Struct):
     state: Vector
     moves: tuple[Move, ...]
     densities: tuple[Density, ...]
+    reweighs: tuple[Reweigh, ...]
     gate: Gate
     noise: Noise
     observer: Observer
@@ -41,6 +43,7 @@ class Transition(Struct):
     ) -> None:
         self.densities, self.gate, self.reports_lp = tuple(densities), gate, True
         self.state, self.moves, self.noise, self.sweeps = state, tuple(moves), noise, 1
+        self.reweighs = tuple(move for move in moves if isinstance(move, Reweigh))
         self.observe_draws()
 
     def observe_draws(self) -> None:
@@ -86,5 +89,7 @@ class Transition(Struct):
             return math.nan
         self.gate.open(False, self.noise)
         level = density.exact(VALUE) + density.values.log_density()
+        for reweigh in self.reweighs:
+            level += reweigh.integrate_out()
         self.gate.close(False, self.noise)
         return level

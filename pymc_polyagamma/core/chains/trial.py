@@ -50,7 +50,7 @@ def pays(screening: Screening, trial: Chain) -> bool:
     assert isinstance(screen, Screen)
     while count := trial.tuning_left:
         screen.tests = screen.far_tests = screen.passed = screen.spans = 0
-        trial.run(np.empty((count, len(trial.state))), np.empty((count, len(trial.stat_names))))
+        trial.run(np.empty((count, trial.problem.size)), np.empty((count, len(trial.stat_names))))
     if screen.passed <= _LEAST_ACCEPTANCE * screen.tests:
         return False
     cost = screening.evaluate_cost + screening.test_cost(screen.spans / screen.tests)

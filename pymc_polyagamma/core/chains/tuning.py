@@ -4,15 +4,14 @@ It works in windows that double in length, and decides from the chain's own stat
 operations, never from a clock, so that a seed repeats. Nothing adapts after `Tuner.stop`.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices
+from pymc_polyagamma.core.chains.outlook import MOST_SWEEPS, Outlook
 from pymc_polyagamma.core.chains.sweep import Transition
-from pymc_polyagamma.core.moves.gibbs import OVER_RELAXATION
 from pymc_polyagamma.core.moves.move import Move
 from pymc_polyagamma.core.moves.observer import Observer, Window
 from pymc_polyagamma.core.rows.pooled import MOST_AVERAGED
@@ -20,17 +19,11 @@ from pymc_polyagamma.core.systems.workspace import Workspace
 
 _FIRST_WINDOW = 16
 _MOST_WINDOWS = 6
-_MOST_SWEEPS = 16
 _GAINS = (0.8, 0.4, 0.2, 0.12, 0.08, 0.06, 0.12)  # Of each window's step-size adaptation.
 # The number of a last window, in which only step sizes adapt, and its length.
 _SETTLING, SETTLING_SWEEPS = _MOST_WINDOWS, 64
 # A draw's share of starting, tuning in Python and storing, which take some 20 ms in any model.
-_LEAST_OVERHEAD = 15_000.0
-# Rather than store draws that are worth less than this, thin them.
-_LEAST_EFFICIENCY = 0.2
-_WORTH_CHANGING = 1.05
-# One lag of a short window flatters a slow chain, so a move is dropped only for a clear gain.
-_WORTH_DROPPING = 1.2
+LEAST_OVERHEAD = 10_000.0
 # The sweep is never dropped: it alone is sure to bring a chain back from a far tail.
 _RARE_PERIOD = 8
 _MOST_KEPT_STATES, _MOST_KEPT_NUMBERS = 256, 4_000_000
@@ -46,7 +39,7 @@ def sweep_cost(moves: Sequence[Move]) -> float:
 
 def matching_sweeps(cost: float, overhead: float) -> int:
     """Return the number of sweeps that cost about half of the driver's overhead for a draw."""
-    return int(np.clip(overhead / (2 * cost), 1, _MOST_SWEEPS))
+    return int(np.clip(overhead / (2 * cost), 1, MOST_SWEEPS))
 
 
 class Tuner:
@@ -62,7 +55,7 @@ class Tuner:
         may_thin: bool,
     ) -> None:
         self.transition, self.workspaces, self.updated = transition, workspaces, updated
-        self.least_windows, self.overhead = least_windows, max(overhead, _LEAST_OVERHEAD)
+        self.least_windows, self.overhead = least_windows, max(overhead, LEAST_OVERHEAD)
         self.may_thin = may_thin
         systems = [each.layout.system for each in workspaces]
         self.theta = np.unique(np.concatenate([np.append(x.scales, x.parameters) for x in systems]))
@@ -106,7 +99,8 @@ class Tuner:
         # A screened chain keeps its first reference, since a new one would read every row.
         for workspace in self.workspaces if transition.gate.period == 1 else ():
             workspace.fit_reference(observer.samples[:: -(-len(observer.samples) // MOST_AVERAGED)])
-        window = Window(self.number, self.theta, observer.trace, observer.samples)
+        moments = observer.mean, np.sqrt(observer.spread / observer.count)
+        window = Window(self.number, self.theta, observer.trace, observer.samples, *moments)
         wants_more = self.number + 1 < self.least_windows
         for k, move in enumerate(transition.moves):
             own = np.searchsorted(self.updated, move.moved)
@@ -135,63 +129,19 @@ class Tuner:
         if not transition.gate.is_in_range():  # Tuning was too short to bring it near the centre.
             transition.gate.period = 1
             for move in transition.moves:
-                move.period = 1
+                move.set_frequency(move.frequency)
         for move in transition.moves:
             move.gain = 0.0
         self.draws_left = 0
         transition.observe_draws()
 
     def _choose(self, correlations: np.ndarray) -> None:
-        """Change one move at a time, for the most effective draws for each operation."""
-        moves = self.transition.moves
-        # A negative correlation helps a mean, but a tail feels its square.
-        correlations = np.maximum(correlations, OVER_RELAXATION)  # Anything lower is noise.
-        memory = np.clip(np.maximum(correlations, 0.3 * correlations**2), 0.03, 1.0)
-        logs = np.log(memory) / np.array([[move.repeats] for move in moves])
-        repeats = [move.repeats for move in moves]
-        period = self.transition.gate.period
-        best, sweeps = self._rate(logs, repeats, period)
-        for k in [*reversed(range(len(moves)))] * 2:
-            for choice in moves[k].choices():
-                trial = [*repeats[:k], choice, *repeats[k + 1 :]]
-                if choice != repeats[k] and self._moves_everything(trial):
-                    rate, own_sweeps = self._rate(logs, trial, period)
-                    if rate > best * (_WORTH_CHANGING if choice else _WORTH_DROPPING):
-                        best, sweeps, repeats = rate, own_sweeps, trial
-            without_omega = [
-                0 if move.uses_omega else n for move, n in zip(moves, repeats, strict=True)
-            ]
-            if self.may_thin and period == 1 and self._moves_everything(without_omega):
-                rate, own_sweeps = self._rate(logs, repeats, _RARE_PERIOD)
-                is_free = any(move.needs_settling for move in moves)  # It is safe in the tails.
-                if rate > best * (1.0 if is_free else _WORTH_DROPPING):
-                    best, sweeps, period = rate, own_sweeps, _RARE_PERIOD
-        for move, count in zip(moves, repeats, strict=True):
-            move.repeats, move.period = count, period if move.uses_omega else 1
-        self.transition.sweeps = sweeps
-
-    def _moves_everything(self, repeats: Sequence[int]) -> bool:
-        is_moved = np.zeros(len(self.transition.state), dtype=bool)
-        for move in itertools.compress(self.transition.moves, repeats):
-            is_moved[move.moved] = True
-        return bool(is_moved[self.updated].all())
-
-    def _rate(self, logs: np.ndarray, repeats: list[int], period: int) -> tuple[float, int]:
-        """Return the slowest element's effective draws for each operation, and the best sweeps.
-
-        The moves that use ω come round once in each `period` of sweeps.
-        """
-        moves = self.transition.moves
-        shares = np.array([1 / period if move.uses_omega else 1.0 for move in moves])
-        cost = float(shares @ [move.cost(n) for move, n in zip(moves, repeats, strict=True)])
-        slowest = -float((shares * repeats @ logs).max())
-        # A free trajectory's slow spells come and go, and one window misjudges them.
-        least = _LEAST_EFFICIENCY / (4 if any(move.needs_settling for move in moves) else 1)
-        best = (0.0, 1)
-        for sweeps in range(1, _MOST_SWEEPS + 1 if self.may_thin else 2):
-            efficiency = math.tanh(sweeps * slowest / 2)  # (1 − ρ)/(1 + ρ) of an AR(1) chain.
-            rate = efficiency / (self.overhead + sweeps * cost)
-            if rate < best[0] and math.tanh((sweeps - 1) * slowest / 2) >= least:
-                break
-            best = (max(rate, best[0]), sweeps)
-        return best
+        transition = self.transition
+        period = transition.gate.period
+        periods = [period, _RARE_PERIOD] if self.may_thin and period == 1 else [period]
+        outlook = Outlook(
+            transition.moves, self.updated, correlations, self.overhead, self.may_thin
+        )
+        frequencies, period, transition.sweeps = outlook.best(periods)
+        for move, frequency in zip(transition.moves, frequencies, strict=True):
+            move.set_frequency(frequency, period)

@@ -42,10 +42,12 @@ _UNFILLED: list[tuple[ctypes.Array, list[MachineCode]]] = []
 class _Method:
     """A method that is compiled for the signature in its annotations."""
 
-    def __init__(self, function: Callable[..., Any], abstract: bool) -> None:
+    def __init__(
+        self, function: Callable[..., Any], abstract: bool = False, holds_gil: bool = False
+    ) -> None:
         self.function = function
         digest(function.__module__)  # Now, since an upgrade may replace the files of this process.
-        self.abstract = abstract
+        self.abstract, self.holds_gil = abstract, holds_gil
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.owner = owner
@@ -73,7 +75,7 @@ class _Method:
 
     @functools.cached_property
     def _caller(self) -> Callable[..., Any]:
-        return self.code.caller(False)
+        return self.code.caller(self.holds_gil)
 
     def _call(self, instance: "Struct", *arguments: Any) -> Any:
         if _UNFILLED:
@@ -90,7 +92,12 @@ class _Method:
 
 def method(function: F) -> F:
     """Compile a method of a `Struct`. Both Python and compiled code can call it, by position."""
-    return typing.cast(F, _Method(function, abstract=False))
+    return typing.cast(F, _Method(function))
+
+
+def brief(function: F) -> F:
+    """Declare a `method` that keeps the GIL, as it takes less time than handing that over."""
+    return typing.cast(F, _Method(function, holds_gil=True))
 
 
 def interface(function: F) -> F:

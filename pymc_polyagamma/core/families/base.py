@@ -10,6 +10,7 @@ from pymc_polyagamma.core.compiled.struct import Struct, interface, method
 
 # What an evaluation is asked for; they add up. The gradient is over the predictors.
 VALUE, GRADIENT, GIVENS_GRADIENT = 1, 2, 4
+TERMS = 8  # Of a pass, with `VALUE` alone: the rows' log densities take their slopes' place.
 ALONE = -1
 # A saturated row keeps a little curvature, so that a Newton step stays finite.
 LEAST_CURVATURE = 1e-30
@@ -44,6 +45,7 @@ class Kernel(Struct):
     slopes: Matrix
     weights: Matrix
     terms: Vector
+    may_skip_terms: bool
 
     def __init__(self, predictors: int, givens: int, pairs: int, height: int) -> None:
         self.predictors = aligned_zeros(predictors, height)
@@ -52,7 +54,10 @@ class Kernel(Struct):
 
     @interface
     def evaluate(self, givens: Matrix, wanted: int) -> float:
-        """Set the rows' `terms` and return their sum, set their `slopes`, or both."""
+        """Return the sum of the rows' log densities, set their `slopes`, or both.
+
+        The sum leaves each row's part in `terms`, unless the kernel `may_skip_terms`.
+        """
         raise NotImplementedError
 
     @interface

@@ -1,10 +1,12 @@
 """Successes in trials under a logit link: Bernoulli, Binomial and geometric outcomes."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector, aligned_zeros
+from pymc_polyagamma.core.compiled.jit import reduction
 from pymc_polyagamma.core.compiled.loops import dot
 from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.compiled.vector_math import exp_negative, log1p_unit
@@ -57,6 +59,22 @@ class Logit(Family):
         return LogitKernel(2, height)
 
 
+@reduction
+def _sum_if_single(logits: Vector, odds: Vector, givens: Matrix) -> float:
+    """Sum a tile with one logarithm, or return NaN unless each row has one trial or none."""
+    successes, trials = givens[0], givens[1]
+    others = 0
+    for i in range(len(logits)):
+        others += trials[i] * trials[i] != trials[i]
+    if others:
+        return math.nan
+    total, product = 0.0, 1.0  # No factor exceeds 2, and a tile has far fewer than 1,023.
+    for i in range(len(logits)):
+        total += (successes[i] - (trials[i] if logits[i] > 0 else 0.0)) * logits[i]
+        product *= 1 + trials[i] * odds[i]
+    return total - math.log(product)
+
+
 class LogitKernel(Kernel):
     """`odds` are exp(−|ψ|), those of the less likely outcome."""
 
@@ -81,6 +99,9 @@ class LogitKernel(Kernel):
                 slopes[i] = excess if logits[i] > 0 else successes[i] - unlikely
         if not wanted & VALUE:
             return 0.0
+        total = _sum_if_single(logits, odds, givens) if self.may_skip_terms else math.nan
+        if not math.isnan(total):
+            return total
         for i in range(len(logits)):
             slope = successes[i] - (trials[i] if logits[i] > 0 else 0.0)
             terms[i] = slope * logits[i] - trials[i] * log1p_unit(odds[i])

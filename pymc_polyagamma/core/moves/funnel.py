@@ -83,7 +83,7 @@ class FunnelMove(Move):
     def cost(self, repeats: int) -> float:
         return repeats and self.start_cost + repeats * self.proposal_cost
 
-    def choices(self) -> tuple[int, ...]:
+    def choices(self) -> tuple[float, ...]:
         return (2, 4)  # Never none: tuning seldom sees the neck, where it is needed.
 
     @method

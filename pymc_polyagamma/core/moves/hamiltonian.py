@@ -12,16 +12,17 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.loops import add_multiple, dot
-from pymc_polyagamma.core.compiled.struct import Struct, interface, method
+from pymc_polyagamma.core.compiled.struct import Struct, brief, interface, method
 from pymc_polyagamma.core.families.base import GRADIENT, VALUE
 from pymc_polyagamma.core.moves.move import BOOST_STAT, Move, Noise, acceptance
 from pymc_polyagamma.core.moves.observer import Window
 from pymc_polyagamma.core.systems.density import Conditional, Density
 
 QUARTER_TURN = math.pi / 2
-_TARGET_ACCEPTANCE = 0.8
+_TARGET_ACCEPTANCE, _FEWEST_REJECTIONS = 0.8, 0.07
 _SLOW = 0.7  # A trajectory that leaves more correlation than this is lengthened.
 _LONGER = 1.6
+_OVERSHOOT = 1.2  # Skew makes a posterior wider than its reference, so steps with room turn on.
 _MOST_STEPS = 48
 # A stand-in's tails are too light, so some screened turns have a momentum of a greater `width`.
 _WIDE_SHARE = 0.25
@@ -115,12 +116,22 @@ class Boost(Move):
         self.start_cost, self.step_cost = costs
         self.target_chance, self.width = _TARGET_ACCEPTANCE, 1.0
 
+    def weigh_steps(self, other_cost: float) -> None:
+        """Aim for fewer rejections where the steps are only a part of a draw's cost.
+
+        Rejections fall as the square of the steps, so the best rate is in proportion to that part.
+        """
+        share = 2 * self.step_cost / (2 * self.step_cost + self.start_cost + other_cost)
+        self.target_chance = 1 - max((1 - _TARGET_ACCEPTANCE) * share, _FEWEST_REJECTIONS)
+
     def cost(self, repeats: int) -> float:
         return repeats and self.start_cost + (1 + repeats * self.steps()) * self.step_cost
 
-    def choices(self) -> tuple[int, ...]:
+    def choices(self) -> tuple[float, ...]:
         if self.is_screened:  # One test would decide on all the repeats together.
             return (1,)
+        if self.rarity > 1 and not self.needs_settling:
+            return (0, 1 / self.rarity) if self.is_optional else (1 / self.rarity,)
         return (0, 1, 2, 3) if self.is_optional else (1, 2, 3)
 
     def learn(self, window: Window, correlation: float) -> bool:
@@ -132,7 +143,7 @@ class Boost(Move):
         # Small steps mean a posterior far from Gaussian, whose reference repays more tuning.
         return lengthen or (self.may_lengthen and self.steps() > 2 and window.number < 3)
 
-    @method
+    @brief
     def steps(self) -> int:
         steps = self.length / self.step + 0.8
         return np.int64(steps) if steps < _MOST_STEPS else _MOST_STEPS  # type: ignore[return-value]
@@ -155,7 +166,7 @@ class Boost(Move):
         """Follow one trajectory, keep its end or go back, and return the chance of keeping it."""
         coordinates, momentum, force = self.coordinates, self.momentum, self.force
         size, steps = len(momentum), self.steps()
-        angle = self.length / steps if self.length < steps * self.step else self.step
+        angle = min(_OVERSHOOT * self.length / steps, self.step)
         angle *= 0.75 + 0.5 * noise.uniform()  # No direction can then resonate.
         noise.fill_normal(momentum)
         width = self.width if noise.is_deferring and noise.uniform() < _WIDE_SHARE else 1.0

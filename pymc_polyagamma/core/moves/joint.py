@@ -113,6 +113,7 @@ class JointCoordinates(Coordinates):
         self.centre, self.delta = workspace.state[positions], np.zeros(len(places))
         self.root, self.inverse_root = np.eye(dense), np.eye(dense)
         self.spread = np.ones(len(places) - dense)
+        self.moved = np.append(self.frozen.positions, positions).astype(np.int64)
         self._lay_out_pulls(layout, block)
 
     def _lay_out_pulls(self, layout: SystemLayout, block: Block) -> None:

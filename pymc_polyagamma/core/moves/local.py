@@ -163,7 +163,7 @@ class LocalMove(LocalWalk):
     def _add_scores(self, sign: float) -> None:
         density, log_ratio = self.density, self.log_ratio
         density.update_effects()
-        density.prior.evaluate(density.effects, self.values.numbers, density.effect_gradient)
+        density.prior.log_density(density.effects, self.values.numbers)
         terms, owner = density.prior.terms, self.row_owner
         for row in range(len(owner)):
             if owner[row] != NO_OWNER:

@@ -66,10 +66,11 @@ class Move(Struct):
     is_screened: bool
 
     # The fields that a snapshot of the chain holds: mostly those that tuning sets.
-    tuned: ClassVar[tuple[str, ...]] = ("repeats", "period")
+    tuned: ClassVar[tuple[str, ...]] = ("repeats", "period", "rarity")
 
     def __init__(self, moved: Indices, repeats: int = 1) -> None:
         self.moved, self.repeats, self.period = moved, repeats, 1
+        self.rarity = 1  # Its part of the period. The rest is the period of ω, if it uses that.
         self.uses_omega = False
         self.needs_settling = False  # Whether its step must adapt again after the last refit.
 
@@ -81,9 +82,19 @@ class Move(Struct):
         """Return the counted operations of so many repeats, in about nanoseconds."""
         raise NotImplementedError
 
-    def choices(self) -> tuple[int, ...]:
-        """Return the numbers of repeats that tuning may choose from."""
-        return (self.repeats,)
+    @property
+    def frequency(self) -> float:
+        """Repeats for each sweep, or for each that draws ω if it uses that."""
+        return self.repeats / self.rarity
+
+    def set_frequency(self, frequency: float, omega_period: int = 1) -> None:
+        self.repeats = math.ceil(frequency)
+        self.rarity = round(1 / frequency) if 0 < frequency < 1 else 1
+        self.period = self.rarity * (omega_period if self.uses_omega else 1)
+
+    def choices(self) -> tuple[float, ...]:
+        """Return the frequencies that tuning may choose from."""
+        return (self.frequency,)
 
     def prepare(self, jitter: np.ndarray, rng: np.random.Generator) -> None:
         """Fit itself to a chain's start, and disperse what only it knows the spread of."""

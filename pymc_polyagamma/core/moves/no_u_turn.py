@@ -64,11 +64,11 @@ class FreeBoost(Boost):
         steps = self.free_share * 1.2 * self.mean_steps + (1 - self.free_share) * self.steps()
         return repeats and self.step_cost + repeats * (self.start_cost + steps * self.step_cost)
 
-    def choices(self) -> tuple[int, ...]:
+    def choices(self) -> tuple[float, ...]:
         return tuple(n for n in super().choices() if n < 2 or self.free_share < 1)
 
     def learn(self, window: Window, correlation: float) -> bool:
-        is_curved = self.steps() > max(2, self.mean_steps / 2)
+        is_curved = self.steps() > max(3, 0.8 * self.mean_steps)
         slow = _SLOW + 1.5 / math.sqrt(len(window.trace))
         is_poor = self.free_share < 1 and window.number > 1 and (is_curved or correlation > slow)
         if is_poor:

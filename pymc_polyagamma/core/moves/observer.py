@@ -17,6 +17,8 @@ class Window(NamedTuple):
     positions: Indices
     trace: Matrix
     states: Matrix
+    mean: Vector
+    sd: Vector
 
 
 class Observer(Struct):

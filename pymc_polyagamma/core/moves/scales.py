@@ -157,8 +157,8 @@ class ProposalMove(Move):
     def cost(self, repeats: int) -> float:
         return repeats and self.start_cost + repeats * self.proposal_cost
 
-    def choices(self) -> tuple[int, ...]:
-        return self.options
+    def choices(self) -> tuple[float, ...]:
+        return self.options if self.rarity == 1 else (0, 1 / self.rarity)
 
     def learn(self, window: Window, correlation: float) -> bool:
         return self.proposal.fit(window) or (correlation > _SLOW and not self.uses_omega)

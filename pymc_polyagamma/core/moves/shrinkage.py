@@ -1,4 +1,4 @@
-"""Two moves for a horseshoe and its kind, where each local scale has a coefficient of its own."""
+"""A move for a horseshoe and its kind, where each local scale has a coefficient of its own."""
 
 import math
 
@@ -6,13 +6,11 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Slots, Vector
 from pymc_polyagamma.core.compiled.jit import routine
-from pymc_polyagamma.core.compiled.loops import clear, copy, sum_of_logs
+from pymc_polyagamma.core.compiled.loops import clear
 from pymc_polyagamma.core.compiled.struct import method
-from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.moves.local import LocalLayout, LocalWalk
 from pymc_polyagamma.core.moves.move import Noise
 from pymc_polyagamma.core.moves.pairs import UNSEEN, Pairs
-from pymc_polyagamma.core.moves.scales import Proposal, ProposalMove
 from pymc_polyagamma.core.moves.slopes import Slopes
 from pymc_polyagamma.core.solvers.assembly import TermAssembly
 from pymc_polyagamma.core.systems.density import Density
@@ -22,7 +20,7 @@ _FIRST_STEP = 3.0
 
 
 @routine
-def _set_precision(prior: TermAssembly, values: Vector, precision: Vector) -> None:
+def set_precision(prior: TermAssembly, values: Vector, precision: Vector) -> None:
     clear(precision)
     prior.add(precision[:0], values, precision)
 
@@ -76,7 +74,7 @@ class ShrinkageMove(LocalWalk):
     @method
     def _add_priors(self, sign: float, precision: Vector) -> None:
         self._add_log_terms(sign)
-        _set_precision(self.prior, self.values.numbers, precision)
+        set_precision(self.prior, self.values.numbers, precision)
 
     @method
     def _scan(self, noise: Noise) -> None:
@@ -102,60 +100,3 @@ class ShrinkageMove(LocalWalk):
                 coefficients[own] = spread * (spread * new_pull + self.normals[j])
                 if k != UNSEEN:
                     slopes.shift(k, new_factor * coefficients[own] - effect)
-
-
-class StretchMove(ProposalMove):
-    """Moves the shared scales with ω integrated out, holding each coefficient over its prior sd.
-
-    In separated data, such as wide data, the logits are free to grow or shrink together, which ω
-    resists. `held` are the coefficients and their prior precisions; any positive ones are valid.
-    """
-
-    density: Density
-    coefficient: Slots
-    prior: TermAssembly
-    precision: Vector
-    standard: Vector
-    saved: Vector
-
-    def __init__(
-        self,
-        density: Density,
-        values: LiveValues,
-        positions: Indices,
-        held: tuple[Slots, TermAssembly],
-        costs: tuple[float, float],
-        options: tuple[int, ...],
-    ) -> None:
-        super().__init__(values, Proposal(values.state, positions), costs, options)
-        self.density, (self.coefficient, self.prior) = density, held
-        self.precision, self.standard = np.zeros((2, len(self.coefficient)))
-        self.saved = np.zeros(len(density.coefficients))
-
-    @method
-    def run(self, noise: Noise) -> None:
-        values, coefficients, own = self.values, self.density.coefficients, self.coefficient
-        precision, standard = self.precision, self.standard
-        _set_precision(self.prior, values.numbers, precision)
-        for j in range(len(own)):
-            standard[j] = coefficients[own[j]] * math.sqrt(precision[j])
-        level = self._score()
-        for _ in range(self.repeats):
-            values.save()
-            copy(coefficients, self.saved)
-            correction, proposed = self.proposal.propose(noise), math.nan
-            if values.refresh():
-                _set_precision(self.prior, values.numbers, precision)
-                for j in range(len(own)):
-                    coefficients[own[j]] = standard[j] / math.sqrt(precision[j])
-                proposed = self._score()
-            if self._accepts(proposed - level + correction, noise):
-                level = proposed
-            else:
-                values.restore()
-                copy(self.saved, coefficients)
-
-    @method
-    def _score(self) -> float:
-        jacobian = -sum_of_logs(self.precision) / 2
-        return self.density.exact(VALUE) + self.values.log_density() + jacobian

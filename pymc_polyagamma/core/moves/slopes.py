@@ -94,6 +94,7 @@ class Columns:
 
     def __init__(self, numbers: Indices, columns: Matrix, omega_slots: Indices) -> None:
         self.numbers, self.columns, self.omega_slots = slots(numbers), columns, slots(omega_slots)
+        self.norms = np.linalg.norm(columns, axis=1)
         self.cost = 0.4 * len(numbers) * columns.shape[1]
 
     def bind(self, likelihood: Quadratic) -> Slopes:

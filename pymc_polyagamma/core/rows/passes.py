@@ -9,7 +9,7 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Indices, Matrix, Tiles, Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.loops import clear, copy
 from pymc_polyagamma.core.compiled.struct import method
-from pymc_polyagamma.core.families.base import ALONE, GIVENS_GRADIENT, GRADIENT, Kernel
+from pymc_polyagamma.core.families.base import ALONE, GIVENS_GRADIENT, GRADIENT, TERMS, Kernel
 from pymc_polyagamma.core.record import Affine, LikelihoodRows
 from pymc_polyagamma.core.rows.design import Design, make_design
 from pymc_polyagamma.core.rows.interface import Rows
@@ -157,9 +157,12 @@ class Passes(Rows):
         kernel, total = self.kernel, 0.0
         count = len(kernel.predictors) if wanted & GRADIENT else 0
         count = len(self.designs) if wanted & GIVENS_GRADIENT else count
+        kernel.may_skip_terms = not wanted & TERMS
         for tile_number in range(self.first_tile, self.last_tile):
             givens = self.inputs[self._predict(tile_number, effects), len(kernel.predictors) :]
-            total += kernel.evaluate(givens, wanted)
+            total += kernel.evaluate(givens, wanted & ~TERMS)
+            if wanted & TERMS:
+                self.designs[0].add_gradient(tile_number, kernel.terms, gradient)
             for k in range(count):
                 self.designs[k].add_gradient(tile_number, kernel.slopes[self.places[k]], gradient)
         return total

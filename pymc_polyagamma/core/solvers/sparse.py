@@ -38,6 +38,9 @@ class BorderedStorage:
         row, column = (np.zeros(0, int),) * 2 if head is None else (head.row, head.column)
         by_column = np.argsort(column, kind="stable")
         self.row, self.column = row[by_column], column[by_column]
+        nodes, by_row = np.arange(self.head + 1), np.argsort(self.row, kind="stable")
+        starts = np.searchsorted(self.column, nodes), np.searchsorted(self.row[by_row], nodes)
+        self.lists = tuple(map(slots, (self.row, self.column, *starts, by_row)))
         self.border_start = -(-tail * tail // 8) * 8
         self.diagonal_start = self.border_start + tail * self.padded
         self.size = self.diagonal_start + self.head + len(row)
@@ -90,11 +93,7 @@ class BorderedFactor(Factor):
         border = numbers[storage.border_start : storage.diagonal_start]
         self.border = border.reshape(storage.tail, storage.padded)
         self.pivots, self.below = np.split(numbers[storage.diagonal_start :], [storage.head])
-        self.row, self.column = slots(storage.row), slots(storage.column)
-        nodes, by_row = np.arange(storage.head + 1), np.argsort(storage.row, kind="stable")
-        self.column_starts = slots(np.searchsorted(storage.column, nodes))
-        self.row_starts = slots(np.searchsorted(storage.row[by_row], nodes))
-        self.row_entries = slots(by_row)
+        self.row, self.column, self.column_starts, self.row_starts, self.row_entries = storage.lists
         self.inverse, self.inverse_root, self.work = aligned_zeros(3, storage.padded)
         self.complement = np.zeros(storage.tail * (storage.tail + 1) // 2)
 

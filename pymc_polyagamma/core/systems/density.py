@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, aligned_zeros, slots
 from pymc_polyagamma.core.compiled.loops import clear, copy, dot
-from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.compiled.struct import Struct, brief, method
 from pymc_polyagamma.core.families.base import GRADIENT, VALUE
 from pymc_polyagamma.core.rows.interface import Rows
 from pymc_polyagamma.core.rows.tiling import Pattern
@@ -63,13 +63,15 @@ class Quadratic(Struct):
 
 
 class Density(Struct):
-    """One chain's view of a system, without the log terms of θ. `coefficients` is in the state.
+    """One chain's view of a system, without the log terms of θ.
 
-    A move starts where the last one ended, so two passes over the rows are remembered: the latest,
+    `coefficients` lie in the state, from `first` on. A move starts where
+    the last one ended, so two passes over the rows are remembered: the latest,
     and one that is `pinned` in case a proposal is rejected.
     """
 
     coefficients: Vector
+    first: int
     values: FixedValues
     effect_map: EffectMap
     prior: Prior
@@ -110,7 +112,7 @@ class Density(Struct):
                 "shape the coefficients' prior or design. Check their priors and initial values."
             )
 
-    @method
+    @brief
     def update_effects(self) -> None:
         self.effect_map.apply(self.coefficients, self.values.numbers, self.effects)
 
@@ -124,9 +126,10 @@ class Density(Struct):
             total = self._recall_or_evaluate(wanted)
         else:
             total = self.rows.evaluate(self.effects, wanted, effect_gradient)
+        if not wanted & GRADIENT:
+            return total + self.prior.log_density(self.effects, values)
         total += self.prior.evaluate(self.effects, values, effect_gradient)
-        if wanted & GRADIENT:
-            self.effect_map.transpose(effect_gradient, values, self.gradient)
+        self.effect_map.transpose(effect_gradient, values, self.gradient)
         return total
 
     @method

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, aligned_zeros, slots
-from pymc_polyagamma.core.compiled.loops import add_multiple, clear, copy, dot
+from pymc_polyagamma.core.compiled.loops import add_product, add_transposed, clear, copy
 from pymc_polyagamma.core.compiled.struct import Struct, method
 from pymc_polyagamma.core.record import NO_COEFFICIENT, Effects
 from pymc_polyagamma.core.rows.interleaving import interleaved
@@ -64,8 +64,7 @@ class LiftedEffectMap(EffectMap):
         self.inner.apply(coefficients, values, effects)
         used, columns, work = self.used, self.columns, self.work
         clear(work)
-        for j in range(len(used)):
-            add_multiple(effects[used[j]], columns[j], work, len(work))
+        add_product(columns, used, effects, work)
         copy(work, effects[self.first_logit :])
 
     @method
@@ -73,6 +72,5 @@ class LiftedEffectMap(EffectMap):
         used, columns, work = self.used, self.columns, self.work
         clear(work)
         copy(effect_gradient[self.first_logit :], work[: len(effect_gradient) - self.first_logit])
-        for j in range(len(used)):
-            effect_gradient[used[j]] += dot(columns[j], work, len(work))
+        add_transposed(columns, used, work, effect_gradient)
         self.inner.transpose(effect_gradient, values, gradient)

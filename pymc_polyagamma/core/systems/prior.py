@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_polyagamma.core.arrays import Slots, Vector, slots
+from pymc_polyagamma.core.compiled.loops import copy
 from pymc_polyagamma.core.compiled.struct import Struct, method
 from pymc_polyagamma.core.memory import require_memory
 from pymc_polyagamma.core.record import Affine, GaussianRows
@@ -30,6 +31,10 @@ class PriorLayout:
         each = [_couplings(matrix, rows) for matrix, rows in zip(matrices, parts, strict=True)]
         first, second, source, factor = map(np.concatenate, zip(*each, strict=True))
         self.couplings = Couplings(first, second, source, factor, from_gram=False)
+        entries = self.matrix.tocoo()
+        # Neighbours that added to one sum would wait for each other, so go diagonal by diagonal.
+        order = np.argsort(entries.col - entries.row, kind="stable")
+        self.entries = slots(entries.row[order]), slots(entries.col[order]), entries.data[order]
         self.cost = 2.0 * (self.matrix.nnz + len(self.offset))
 
 
@@ -69,33 +74,41 @@ def _couplings(matrix: sparse.csr_array, rows: GaussianRows) -> tuple[np.ndarray
 
 
 class Prior(Struct):
-    """`terms` keeps each row's log density from the last `evaluate`."""
+    """`terms` and `slopes` keep each row's log density, and its derivative, from the last call."""
 
-    starts: Slots
+    row: Slots
     effect: Slots
     factor: Vector
     offset: Vector
     weight: Vector
     weight_value: Slots
     terms: Vector
+    slopes: Vector
 
     def __init__(self, layout: PriorLayout) -> None:
-        self.starts, self.effect = slots(layout.matrix.indptr), slots(layout.matrix.indices)
-        self.factor, self.offset, self.weight = layout.matrix.data, layout.offset, layout.weight
-        self.weight_value, self.terms = slots(layout.weight_value), np.zeros(len(layout.offset))
+        self.row, self.effect, self.factor = layout.entries
+        self.offset, self.weight = layout.offset, layout.weight
+        self.weight_value = slots(layout.weight_value)
+        self.terms, self.slopes = np.zeros((2, len(layout.offset)))
+
+    @method
+    def log_density(self, effects: Vector, values: Vector) -> float:
+        row, effect, factor, residuals = self.row, self.effect, self.factor, self.terms
+        copy(self.offset, residuals)
+        for e in range(len(row)):
+            residuals[row[e]] += factor[e] * effects[effect[e]]
+        weight, weight_value, slopes, total = self.weight, self.weight_value, self.slopes, 0.0
+        for k in range(len(slopes)):
+            slopes[k] = -weight[k] * values[weight_value[k]] * residuals[k]
+            residuals[k] *= 0.5 * slopes[k]
+            total += residuals[k]
+        return total
 
     @method
     def evaluate(self, effects: Vector, values: Vector, gradient: Vector) -> float:
         """Return the log density, and add its gradient over the effects."""
-        starts, effect, factor, offset = self.starts, self.effect, self.factor, self.offset
-        weight, weight_value, terms, total = self.weight, self.weight_value, self.terms, 0.0
-        for row in range(len(terms)):
-            residual = offset[row]
-            for e in range(starts[row], starts[row + 1]):
-                residual += factor[e] * effects[effect[e]]
-            slope = -weight[row] * values[weight_value[row]] * residual
-            for e in range(starts[row], starts[row + 1]):
-                gradient[effect[e]] += factor[e] * slope
-            terms[row] = 0.5 * slope * residual
-            total += terms[row]
+        total = self.log_density(effects, values)
+        row, effect, factor, slopes = self.row, self.effect, self.factor, self.slopes
+        for e in range(len(row)):
+            gradient[effect[e]] += factor[e] * slopes[row[e]]
         return total

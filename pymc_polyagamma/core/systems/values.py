@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Slots, Vector, slots
 from pymc_polyagamma.core.compiled.loops import copy, dot
-from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.compiled.struct import Struct, brief, method
 from pymc_polyagamma.core.formulas.callables import Function
 from pymc_polyagamma.core.record import Values
 
@@ -20,7 +20,7 @@ class FixedValues(Struct):
     def __init__(self) -> None:
         self.numbers, self.version = np.ones(1), 1
 
-    @method
+    @brief
     def refresh(self) -> bool:
         """Follow the state, and say whether θ is valid."""
         return True
@@ -53,7 +53,7 @@ class LiveValues(FixedValues):
         self.log_terms = self.numbers[values.size - values.log_terms :]
         self.ones = np.ones(values.log_terms)
 
-    @method
+    @brief
     def refresh(self) -> bool:
         if self.read_state() or self.version == 0:
             self.is_valid = self.function.run() and math.isfinite(self.log_density())

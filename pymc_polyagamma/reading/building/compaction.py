@@ -47,6 +47,7 @@ def compact(
                 residual,
                 x.weight.scale.astype(float),
                 np.searchsorted(used, x.weight.value),
+                x.freedom,
             )
             for x, residual in zip(gaussian, remaining, strict=True)
         ),

@@ -22,10 +22,10 @@ class Latent:
 
 
 def read_model(
-    graph: ModelGraph, excluded: Container[Variable], needs_omega: bool
+    graph: ModelGraph, excluded: Container[Variable], needs_omega: bool, hides_variances: bool
 ) -> tuple[list[Reading], list[Latent]]:
     """Return the readings of what remains, and the latents in the order in which to draw them."""
-    reader = Reader(graph, needs_omega)
+    reader = Reader(graph, needs_omega, hides_variances and not needs_omega)
     parents = {factor: graph.parents(factor) for factor in graph.factors}
     used = {x for factor, own in parents.items() for x in own - {factor.value}}
     free = [x for x in graph.priors.values() if x.value not in excluded]

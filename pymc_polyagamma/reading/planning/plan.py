@@ -134,6 +134,9 @@ class Planner:
                 for value in side:
                     rivals[value] |= other
         free = [value for value in reached if value not in self._obstacles]
+        # One with heavy tails that multiplies another may well be a scale, and moves better as θ.
+        heavy = {x.factor.value for x in self._readings if x.is_heavy}
+        free = [x for x in free if x not in heavy or rivals[x].isdisjoint(free)]
         in_rows = self._in_order(x for x in free if any(use.outcomes for use in self._uses[x]))
         blocks: list[set[Variable]] = []
         for value in in_rows:

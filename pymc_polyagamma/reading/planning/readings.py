@@ -28,6 +28,7 @@ from pymc_polyagamma.reading.priors.gaussian import (
     log_density_of,
     read_gaussian,
 )
+from pymc_polyagamma.reading.priors.heavy import read_heavy
 
 _REWRITE = "Leave `boost` at its default, or make the predictor linear in it."
 _NO_OMEGA = (
@@ -63,6 +64,10 @@ class Reading:
             return sum(map(log_density_of, self.residuals))
         return self.factor.logp
 
+    @property
+    def is_heavy(self) -> bool:
+        return any(part.freedom is not None for part in self.residuals or ())
+
     def exclude(self, variables: Variables, obstacle: Obstacle) -> None:
         self.obstacles = dict.fromkeys(variables, obstacle) | self.obstacles
 
@@ -72,14 +77,20 @@ class Reading:
 
 
 class Reader:
-    """Reads a model's factors. With `needs_omega`, rows without a Pólya-Gamma form are refused."""
+    """Reads a model's factors. With `needs_omega`, rows without a Pólya-Gamma form are refused.
 
-    def __init__(self, graph: ModelGraph, needs_omega: bool) -> None:
+    With `hides_variances`, a prior that is Gaussian given a hidden variance counts as Gaussian.
+    """
+
+    def __init__(self, graph: ModelGraph, needs_omega: bool, hides_variances: bool) -> None:
         self._graph, self._dependence, self._needs_omega = graph, graph.dependence, needs_omega
+        priors = graph.priors.values() if hides_variances else ()
+        self._heavy = {x: part for x in priors if (part := read_heavy(x, graph.dependence))}
         self._gaussian = frozenset(
             value
             for value, prior in graph.priors.items()
-            if is_gaussian(prior) and (prior.transform is None or has_zero_sum_coordinates(prior))
+            if prior in self._heavy
+            or (is_gaussian(prior) and (prior.transform is None or has_zero_sum_coordinates(prior)))
         )
 
     def read(self, factor: Factor) -> Reading:
@@ -98,14 +109,16 @@ class Reader:
             if is_gaussian(factor):
                 own = Obstacle(f"has a {factor.kind} prior that {error.detail}", error.advice)
                 reading.exclude(parents, own)
-        if factor.value is not None:
+        if factor.value is not None and not reading.is_heavy:
             _check_own_prior(reading, self._dependence)
         return reading
 
     def _fill(self, reading: Reading) -> None:
         factor = reading.factor
         if is_gaussian(factor):
-            _read_gaussian(reading, self._dependence)
+            _note_residuals(reading, read_gaussian(factor, self._dependence), self._dependence)
+        elif factor in self._heavy:
+            _note_residuals(reading, [self._heavy[factor]], self._dependence)
         elif factor.value is not None and (
             factor.value.type.dtype.startswith("float") or not reading.parents & self._gaussian
         ):
@@ -207,8 +220,7 @@ def _note_rows(reading: Reading, dependence: Dependence) -> None:
     reading.exclude(hidden, Obstacle(f"reaches {where} other than through its predictor"))
 
 
-def _read_gaussian(reading: Reading, dependence: Dependence) -> None:
-    parts = read_gaussian(reading.factor, dependence)
+def _note_residuals(reading: Reading, parts: list[Residuals], dependence: Dependence) -> None:
     spreads = [x for part in parts for x in (part.spread, *part.shaping)]
     residuals = [part.residual for part in parts]
     _require_fixed(spreads + residuals, dependence)

@@ -28,7 +28,8 @@ class Residuals:
     ``"covariance"``, ``"precision"``, ``"cholesky"``
         Jointly normal along the last axis.
 
-    `shaping` are any other tensors that are parameters of the spread, not of the mean.
+    `shaping` are any other tensors that are parameters of the spread, not of the mean. With
+    degrees of `freedom`, the residuals are Gaussian only given a hidden variance each.
     """
 
     residual: Variable
@@ -36,6 +37,7 @@ class Residuals:
     kind: str = "sigma"
     log_term: Variable | None = None
     shaping: tuple[Variable, ...] = ()
+    freedom: np.ndarray | None = None
 
 
 def is_gaussian(factor: Factor) -> bool:

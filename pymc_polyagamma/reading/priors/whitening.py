@@ -1,6 +1,6 @@
 """Turn Gaussian residuals into independent weighted rows, with their normalising constants."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytensor.tensor as pt
@@ -28,6 +28,7 @@ class GaussianDraft:
     residual: Form
     weight: Scaled
     log_terms: list[Variable]
+    freedom: np.ndarray | None = None
 
 
 def draft_gaussian(factor: Factor, part: Residuals, linear: Linearizer) -> GaussianDraft:
@@ -44,7 +45,10 @@ def draft_gaussian(factor: Factor, part: Residuals, linear: Linearizer) -> Gauss
             )
         return GaussianDraft(factor.name, residual, spread.flat(residual.shape), log_terms)
     if part.kind == "sigma":
-        return _independent(factor, residual, spread, part.kind, linear)
+        draft = _independent(factor, residual, spread, part.kind, linear)
+        if part.freedom is None:
+            return draft
+        return replace(draft, freedom=np.broadcast_to(part.freedom, draft.residual.shape).ravel())
     if part.kind == "cholesky":
         _require_triangular(factor, part.spread, linear)
     if not (spread.scale * (1 - np.eye(spread.shape[-1]))).any():

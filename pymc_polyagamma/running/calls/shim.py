@@ -1,7 +1,7 @@
-"""Lets a call of `pm.sample` that has our step keep its options for NUTS.
+"""Two things that a call of `pm.sample` with our step needs, and for which PyMC offers no hook.
 
-PyMC rejects them when no variable is left for NUTS, and offers no hook, so one of its functions is
-wrapped once a step of ours is in use. A call without our step passes through untouched.
+So two of its functions are wrapped, once a step of ours is in use. A call without our step passes
+through untouched.
 """
 
 import functools
@@ -17,11 +17,35 @@ from pymc_polyagamma.running.calls.options import (
     gather_nuts_options,
     report_unused,
 )
+from pymc_polyagamma.running.run import log
 
 
 @functools.cache
-def tolerate_nuts_options() -> None:
-    """Wrap the function in which PyMC hands each step its options."""
+def adapt_pymc() -> None:
+    _tolerate_nuts_options()
+    if all(hasattr(mcmc, name) for name in ("_mp_sample", "_sample_many")):
+        _keep_quick_chains_here()
+
+
+def _keep_quick_chains_here() -> None:
+    """Take PyMC's own sequential loop, with the same draws, where its processes would be slower."""
+    original = mcmc._mp_sample
+
+    @functools.wraps(original)
+    def run_chains(**options: Any) -> None:
+        step = options["step"]
+        if getattr(step, "name", None) != STEP_NAME or not step._is_quicker_than_a_pipe():
+            return original(**options)
+        log.info(
+            "The chains run in this process after all: a draw is quicker to make than to send."
+        )
+        return mcmc._sample_many(**options)
+
+    mcmc._mp_sample = run_chains
+
+
+def _tolerate_nuts_options() -> None:
+    """PyMC rejects options for NUTS when no variable is left for it."""
     original = mcmc.instantiate_steppers
 
     @functools.wraps(original)

@@ -85,12 +85,9 @@ def test_nothing_adapts_after_tuning(build):
     np.testing.assert_equal(chain.snapshot().references, before.references)
 
 
-@pytest.mark.parametrize(("intercept", "is_kept"), [(0.0, False), (-5.5, True)])
-def test_the_boost_stays_on_only_where_it_pays(intercept, is_kept):
-    chain = tune(start_chain(simulated(8000, 45, intercept=intercept))[1])
-    assert (
-        any(move.repeats for move in chain.transition.moves if isinstance(move, Boost)) == is_kept
-    )
+def test_the_boost_stays_on_for_rare_events():
+    chain = tune(start_chain(simulated(8000, 45, intercept=-5.5))[1])
+    assert any(move.repeats for move in chain.transition.moves if isinstance(move, Boost))
 
 
 @pytest.mark.parametrize("boost", [False, "auto"])

@@ -1,12 +1,16 @@
 import pickle
+import sys
 
+import numba
 import numpy as np
 import pytest
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
-from pymc_polyagamma.core.compiled import jit
+from pymc_polyagamma.core.compiled import jit, spare_cores
+from pymc_polyagamma.core.compiled.machine_code import MachineCode
 from pymc_polyagamma.core.compiled.struct import Struct, interface, method
 from pymc_polyagamma.core.compiled.vector_math import exp_negative, log1p_unit, log_positive
+from pymc_polyagamma.core.moves.move import Noise
 
 
 class Function(Struct):
@@ -74,6 +78,36 @@ def test_addresses_are_never_pickled_and_an_interface_is_never_called():
         pickle.dumps(Exp())
     with pytest.raises(TypeError, match="no implementation"):
         Function()
+
+
+def test_a_method_is_loaded_from_the_disk_as_it_was_compiled(monkeypatch, tmp_path):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    first, second = (MachineCode(Log.at.function, Log.at.signature) for _ in range(2))
+    assert first.is_missing()
+    first.compile()
+    monkeypatch.setattr(MachineCode, "compile", None)
+    at, instance = second.caller(holds_gil=False), Log()
+    assert at(instance.address, 3.0) == pytest.approx(np.log(3))
+    with pytest.raises(ValueError, match="negative"):
+        at(instance.address, -1.0)
+
+
+def test_another_process_fills_the_cache(monkeypatch, tmp_path):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    name = "pymc_polyagamma.core.moves.move:Noise.tally"
+    with spare_cores._start([name]) as process:
+        assert process.wait(300) == 0
+    assert not MachineCode(Noise.tally.function, Noise.tally.signature).is_missing()
+
+
+@pytest.mark.parametrize(("executable", "started"), [("/nowhere/python", 1), ("/an/app", 0)])
+def test_compiling_goes_on_without_other_processes(monkeypatch, executable, started):
+    tried, start = [], spare_cores._start
+    monkeypatch.setattr(spare_cores, "usable_cores", lambda: 2)
+    monkeypatch.setattr(spare_cores, "_start", lambda names: tried.append(1) or start(names))
+    monkeypatch.setattr(sys, "executable", executable)
+    with spare_cores.compiling_elsewhere([Noise.tally.function] * 50):
+        assert len(tried) == started
 
 
 def test_the_cache_follows_imports(monkeypatch):

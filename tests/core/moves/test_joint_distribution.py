@@ -4,18 +4,25 @@ import numpy as np
 import pytest
 
 from pymc_polyagamma.core.chains import schedule
+from pymc_polyagamma.core.chains.sampler import lay_out
+from pymc_polyagamma.core.moves.exchange import ExchangeMove
 from pymc_polyagamma.core.moves.funnel import FunnelMove
 from pymc_polyagamma.core.moves.gibbs import Augment, Redraw
+from pymc_polyagamma.core.moves.groups import GroupMove
 from pymc_polyagamma.core.moves.hamiltonian import Boost
 from pymc_polyagamma.core.moves.joint_boost import JointBoost
+from pymc_polyagamma.core.moves.leap import Leap
 from pymc_polyagamma.core.moves.local import LocalMove
 from pymc_polyagamma.core.moves.no_u_turn import FreeBoost
+from pymc_polyagamma.core.moves.reweigh import Reweigh
 from pymc_polyagamma.core.moves.scales import Flips, ScaleMove
-from pymc_polyagamma.core.moves.shrinkage import ShrinkageMove, StretchMove
+from pymc_polyagamma.core.moves.shrinkage import ShrinkageMove
+from pymc_polyagamma.core.moves.stretch import StretchMove
 from pymc_polyagamma.core.record import NO_OWNER
 from pymc_polyagamma.core.rows.interface import StackedLayout
 from pymc_polyagamma.core.solvers import blocking
 from pymc_polyagamma.core.solvers.wide import WideBlock
+from pymc_polyagamma.core.systems.workspace import Workspace
 from tests.core import joint
 from tests.core.records import batch_error, start_chain, tune
 
@@ -42,7 +49,7 @@ def prepare(build, moves, boost=True):
     chain = tune(start_chain(model.problem, boost=boost)[1])
     chain.transition.sweeps = 1
     for move in chain.transition.moves:
-        move.repeats, move.period = int(isinstance(move, Augment) or kind(move) in moves), 1
+        move.set_frequency(int(isinstance(move, Augment | Reweigh) or kind(move) in moves))
     return model, chain
 
 
@@ -81,8 +88,8 @@ def largest_discrepancy(
     states, stats, outcomes = np.empty_like(exact), np.empty((1, len(chain.stat_names))), []
     for k in range(iterations):
         if k % stretch == 0:
-            chain.state[:] = model.prior(rng) if k else exact[0]
-        outcomes.append(model.simulate(chain.state, rng))
+            chain.state[: exact.shape[1]] = model.prior(rng) if k else exact[0]
+        outcomes.append(model.simulate(chain.state[: exact.shape[1]], rng))
         observe(chain, corrupt(outcomes[-1]))
         follow()
         chain.run(states[k : k + 1], stats)
@@ -122,6 +129,13 @@ def largest_discrepancy(
         (joint.multinomial, EVERYTHING),
         (joint.categorical, WITHOUT_OMEGA),
         (joint.bilinear, EVERYTHING),
+        (joint.local_scales, {ExchangeMove, *SHRINKAGE}),
+        (joint.centred_local_scales, {ExchangeMove, *SHRINKAGE}),
+        (joint.laplace_slopes, GIBBS),
+        (joint.student_groups, GIVEN_OMEGA),
+        (joint.laplace_groups, WITHOUT_OMEGA),
+        (joint.student_local_scales, SHRINKAGE),
+        (joint.student_about_a_parameter, {JointBoost, "without omega"}),
     ],
 )
 def test_moves_preserve_the_joint_distribution(build, moves):
@@ -199,11 +213,17 @@ def with_rare_sweeps(chain):
     assert {move.period for move in chain.transition.moves} == {1, 3}
 
 
+def with_rare_blocks(chain):
+    for move in chain.transition.moves:
+        move.period = 4 if move.uses_omega else 1
+    only(chain, GroupMove).repeats = 2
+
+
 def as_tuned(chain):
     pass
 
 
-JOINT = {JointBoost}
+JOINT, GROUPS = {JointBoost}, {GroupMove, *GIVEN_OMEGA}
 ADJUSTED = {
     "some free trajectories": (joint.poisson, {FreeBoost}, with_free_share(0.1)),
     "only free trajectories": (joint.poisson, {FreeBoost}, with_free_share(1.0)),
@@ -218,6 +238,9 @@ ADJUSTED = {
     "binary local scales": (joint.local_spike_and_slab, {ShrinkageMove}, with_binary_scales),
     "a partial sweep": (joint.beside_poisson, {Redraw, FreeBoost}, with_rare_boosts),
     "a rare sweep": (joint.centred, EVERYTHING, with_rare_sweeps),
+    "centred groups": (joint.few_groups, GROUPS, with_rare_blocks),
+    "non-centred groups": (joint.few_non_centred_groups, GROUPS, with_rare_blocks),
+    "heavy-tailed groups": (joint.student_groups, GROUPS, with_rare_blocks),
 }
 
 
@@ -252,6 +275,36 @@ def test_a_free_boost_with_a_fifth_too_much_exposure_is_caught(name):
 def test_a_joint_boost_that_underweights_the_log_terms_is_caught(name):
     model, chain = adjusted(name)
     chain.workspaces[0].values.ones[:] = 0.8
+    assert largest_discrepancy(model, chain) > LIMIT
+
+
+def test_groups_that_take_their_neighbours_rows_are_caught():
+    model, chain = adjusted("non-centred groups")
+    move = only(chain, GroupMove)
+    move.effect_owner = np.roll(move.effect_owner, 1)
+    assert largest_discrepancy(model, chain) > LIMIT
+
+
+def test_hidden_precisions_with_the_wrong_tails_are_caught():
+    model, chain = prepare(joint.laplace_slopes, GIBBS)
+    only(chain, Reweigh).freedom = np.full(3, 6.0)
+    assert largest_discrepancy(model, chain) > LIMIT
+
+
+@pytest.mark.parametrize("build", [joint.no_coefficients, joint.discriminations])
+def test_leaps_preserve_the_joint_distribution_unless_they_underweight_the_log_terms(build):
+    model, chain = prepare(build, {Leap})
+    only(chain, Leap).repeats = 8
+    # Alone, and tuned on other data, they can stick. So the chain often starts from an exact draw.
+    assert largest_discrepancy(model, chain, stretch=20) < LIMIT
+    chain.workspaces[0].values.ones[:] = 0.6
+    assert largest_discrepancy(model, chain, stretch=20) > LIMIT
+
+
+def test_exchanges_that_see_stale_outcomes_are_caught():
+    model, chain = prepare(joint.local_scales, {ExchangeMove, *SHRINKAGE})
+    stale, move = Workspace(lay_out(model.problem)[0], chain.state), only(chain, ExchangeMove)
+    stale.density.values, move.density = move.values, stale.density
     assert largest_discrepancy(model, chain) > LIMIT
 
 

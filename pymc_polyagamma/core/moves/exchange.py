@@ -1,0 +1,143 @@
+"""Lets two similar columns of a wide design exchange their coefficients and local scales.
+
+Under a shrinkage prior either column may explain the data, but seldom both or neither, so moves on
+one at a time rarely get from one to the other. Many exchanges are tried on the logits alone, as if
+the prior treated all columns alike. The true density then decides on the lot.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, aligned_zeros, slots
+from pymc_polyagamma.core.compiled.loops import copy, dot
+from pymc_polyagamma.core.compiled.struct import method
+from pymc_polyagamma.core.families.base import VALUE
+from pymc_polyagamma.core.moves.move import Move, Noise, acceptance
+from pymc_polyagamma.core.moves.pairs import UNSEEN, Pairs
+from pymc_polyagamma.core.moves.slopes import Columns
+from pymc_polyagamma.core.systems.density import Density
+from pymc_polyagamma.core.systems.values import LiveValues
+
+_LEAST_CORRELATION = 0.5
+_ROUNDING = 1e-12
+
+
+class ExchangeMove(Move):
+    """Element j brings a scale, a coefficient and an effect, which end at `place[j]`, with a sign.
+
+    It is picked by the size of that effect, which travels with it, so the choice is symmetric.
+    """
+
+    density: Density
+    values: LiveValues
+    positions: Slots
+    coefficient: Slots
+    effect: Slots
+    numbers: Slots
+    columns: Matrix
+    norms: Vector
+    rows: int
+    place: Indices
+    holder: Indices
+    signs: Vector
+    totals: Vector
+    trial: Vector
+    kept_logits: Vector
+    kept: Vector
+
+    def __init__(
+        self,
+        density: Density,
+        values: LiveValues,
+        positions: Indices,
+        pairs: Pairs,
+        columns: Columns,
+        cost: float,
+    ) -> None:
+        super().__init__(positions[:0])
+        is_seen, count = pairs.seen_as != UNSEEN, len(pairs.effect)
+        self.density, self.values, self._cost = density, values, cost
+        self.positions, self.coefficient = slots(positions[is_seen]), pairs.coefficient[is_seen]
+        self.effect = slots(pairs.effect[pairs.seen_as[is_seen]])
+        self.numbers, self.columns = columns.numbers[pairs.seen_as[is_seen]], columns.columns
+        self.norms, self.rows = columns.norms[self.numbers], len(columns.omega_slots)
+        self.place, self.holder = np.zeros((2, count), np.int64)
+        self.signs, self.totals = np.zeros((2, count))
+        self.trial, self.kept_logits = np.zeros(len(density.effects)), aligned_zeros(self.rows)
+        self.kept = np.zeros(len(values.state))
+
+    def cost(self, repeats: int) -> float:
+        return self._cost
+
+    @method
+    def run(self, noise: Noise) -> None:
+        density, values, trial, totals = self.density, self.values, self.trial, self.totals
+        rest = density.exact(VALUE) + values.log_density()
+        copy(density.effects, trial)
+        fit, total = density.rows.evaluate(trial, VALUE, density.effect_gradient), 0.0
+        rest -= fit
+        for j in range(len(totals)):
+            total += trial[self.effect[j]] * trial[self.effect[j]]
+            totals[j], self.place[j], self.holder[j], self.signs[j] = total, j, j, 1.0
+        for _ in range(len(totals)):
+            j = self.place[self._find(total * noise.uniform())]
+            fit = self._try(j, int(noise.uniform() * len(totals)), fit, noise)
+        values.save()
+        copy(values.state, self.kept)
+        log_ratio = self._settle() - fit - rest
+        if noise.uniform() >= acceptance(log_ratio):
+            values.restore()
+            copy(self.kept, values.state)
+
+    @method
+    def _find(self, level: float) -> int:
+        totals, low, high = self.totals, 0, len(self.totals) - 1
+        while low < high:
+            middle = (low + high) >> 1
+            low, high = (middle + 1, high) if totals[middle] < level else (low, middle)
+        return low
+
+    @method
+    def _try(self, j: int, k: int, fit: float, noise: Noise) -> float:
+        """Test an exchange between two places, and return the log likelihood after it."""
+        one, other = self.columns[self.numbers[j]], self.columns[self.numbers[k]]
+        product = dot(one, other, len(one))
+        if j == k or abs(product) <= _LEAST_CORRELATION * self.norms[j] * self.norms[k]:
+            return fit
+        trial, sign = self.trial, 1.0 if product > 0 else -1.0
+        logits = trial[len(trial) - self.rows :]
+        first, second = trial[self.effect[j]], trial[self.effect[k]]
+        copy(logits, self.kept_logits)
+        for i in range(len(logits)):
+            logits[i] += (sign * second - first) * one[i] + (sign * first - second) * other[i]
+        proposed = self.density.rows.evaluate(trial, VALUE, self.density.effect_gradient)
+        if noise.uniform() >= acceptance(proposed - fit):
+            copy(self.kept_logits, logits)
+            return fit
+        trial[self.effect[j]], trial[self.effect[k]] = sign * second, sign * first
+        a, b = self.holder[j], self.holder[k]
+        self.holder[j], self.holder[k], self.place[a], self.place[b] = b, a, k, j
+        self.signs[a] *= sign
+        self.signs[b] *= sign
+        return proposed
+
+    @method
+    def _settle(self) -> float:
+        """Move the state, and return the log density, or NaN if the effects did not follow."""
+        density, values, state, kept = self.density, self.values, self.values.state, self.kept
+        old_coefficients = kept[density.first :]
+        for j in range(len(self.place)):
+            k = self.place[j]
+            state[self.positions[k]] = kept[self.positions[j]]
+            density.coefficients[self.coefficient[k]] = (
+                self.signs[j] * old_coefficients[self.coefficient[j]]
+            )
+        if not values.refresh():
+            return math.nan
+        level = density.exact(VALUE) + values.log_density()
+        for j in range(len(self.place)):
+            expected = self.trial[self.effect[j]]
+            if abs(density.effects[self.effect[j]] - expected) > _ROUNDING * abs(expected):
+                return math.nan
+        return level
