@@ -51,6 +51,7 @@ _WIDE_FREQUENCIES: dict[type, float] = {
     Redraw: 1 / 8,
     ScaleMove: 1 / 32,
     Boost: 1 / 16,
+    FreeBoost: 1 / 16,
 }
 _WIDE_STRETCHES = 8
 _PROPOSAL_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12)
@@ -260,7 +261,8 @@ class Schedule:
         has_theta, moved = layout.system.values is not None, conditional.positions
         start = self._whitening_cost(block) + has_theta * block.factor_cost
         costs, is_optional = (start, self.exact_cost + _draw_cost(block)), self.boost == "auto"
-        if not layout.rows.is_augmented:  # No sweep stands behind it in the tails.
+        # In the tails, either no sweep stands behind it, or the sweep would crawl.
+        if not layout.rows.is_augmented or layout.system.precisions:
             return FreeBoost(coordinates, self.workspace.state, moved, costs, is_optional)
         may_lengthen = len(layout.reference_blocks) == 1 and not has_theta
         return Boost(coordinates, moved, costs, is_optional, may_lengthen)

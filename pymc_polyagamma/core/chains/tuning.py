@@ -59,6 +59,8 @@ class Tuner:
         self.may_thin = may_thin
         systems = [each.layout.system for each in workspaces]
         self.theta = np.unique(np.concatenate([np.append(x.scales, x.parameters) for x in systems]))
+        local = [each.positions for x in systems for each in x.local_scales if each.is_binary]
+        self._binary = np.concatenate([*local, *(x.indicators for x in systems)])
         self._has_parameters = any(len(system.parameters) for system in systems)
         if may_thin:
             transition.sweeps = matching_sweeps(sweep_cost(transition.moves), overhead)
@@ -137,6 +139,9 @@ class Tuner:
 
     def _choose(self, correlations: np.ndarray) -> None:
         transition = self.transition
+        # An indicator that is nearly certain seldom flips, and thinning for it would be a waste.
+        is_certain = transition.observer.spread[self.updated] == 0
+        correlations = np.where(is_certain & np.isin(self.updated, self._binary), 0, correlations)
         period = transition.gate.period
         periods = [period, _RARE_PERIOD] if self.may_thin and period == 1 else [period]
         outlook = Outlook(

@@ -130,7 +130,7 @@ class Boost(Move):
     def choices(self) -> tuple[float, ...]:
         if self.is_screened:  # One test would decide on all the repeats together.
             return (1,)
-        if self.rarity > 1 and not self.needs_settling:
+        if self.rarity > 1:
             return (0, 1 / self.rarity) if self.is_optional else (1 / self.rarity,)
         return (0, 1, 2, 3) if self.is_optional else (1, 2, 3)
 

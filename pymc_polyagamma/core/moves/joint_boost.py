@@ -11,13 +11,11 @@ from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.families.base import GRADIENT, VALUE
 from pymc_polyagamma.core.moves.hamiltonian import QUARTER_TURN
 from pymc_polyagamma.core.moves.joint import JointCoordinates
-from pymc_polyagamma.core.moves.leap import MOST_LEAPING
 from pymc_polyagamma.core.moves.no_u_turn import FreeBoost
 from pymc_polyagamma.core.moves.observer import Window
 
 _FIRST_SPREAD = 1e-4  # Small enough to difference over, however a parameter is scaled.
 _SHORTENINGS = 8
-_BESIDE_LEAPS = 1 / 2
 _NEGLIGIBLE = 1.0  # A pull of fewer standard deviations than this needs no second round.
 _FAR = 1e3  # A difference whose square changes the log density by more is too long.
 _PROBES = 4  # Of a diagonal, along vectors of signs (Hutchinson, 1989).
@@ -40,8 +38,7 @@ class JointBoost(FreeBoost):
 
     def choices(self) -> tuple[float, ...]:
         """Never none, since leaps alone could stick where their proposal is too thin."""
-        rarer = (_BESIDE_LEAPS,) if len(self.moved) <= MOST_LEAPING and not self.is_screened else ()
-        return (*rarer, *filter(None, super().choices()))
+        return tuple(filter(None, super().choices()))
 
     def prepare(self, jitter: np.ndarray, rng: np.random.Generator) -> None:
         joint = self.joint

@@ -43,10 +43,13 @@ def kind(move):
     return LocalMove if isinstance(move, LocalMove) else type(move)
 
 
-def prepare(build, moves, boost=True):
+def prepare(build, moves, boost=True, outcomes=None):
     """Tune a chain on arbitrary data, which must not matter, and keep only some of its moves."""
     model = build(np.random.default_rng(1))
-    chain = tune(start_chain(model.problem, boost=boost)[1])
+    chain = start_chain(model.problem, boost=boost)[1]
+    if outcomes is not None:
+        observe(chain, outcomes)
+    tune(chain)
     chain.transition.sweeps = 1
     for move in chain.transition.moves:
         move.set_frequency(int(isinstance(move, Augment | Reweigh) or kind(move) in moves))
@@ -133,7 +136,7 @@ def largest_discrepancy(
         (joint.centred_local_scales, {ExchangeMove, *SHRINKAGE}),
         (joint.laplace_slopes, GIBBS),
         (joint.student_groups, GIVEN_OMEGA),
-        (joint.laplace_groups, WITHOUT_OMEGA),
+        (joint.laplace_groups, {FreeBoost, "without omega"}),
         (joint.student_local_scales, SHRINKAGE),
         (joint.student_about_a_parameter, {JointBoost, "without omega"}),
     ],
@@ -291,9 +294,11 @@ def test_hidden_precisions_with_the_wrong_tails_are_caught():
     assert largest_discrepancy(model, chain) > LIMIT
 
 
-@pytest.mark.parametrize("build", [joint.no_coefficients, joint.discriminations])
-def test_leaps_preserve_the_joint_distribution_unless_they_underweight_the_log_terms(build):
-    model, chain = prepare(build, {Leap})
+@pytest.mark.parametrize(
+    ("build", "rows"), [(joint.no_coefficients, 5), (joint.discriminations, 6)]
+)
+def test_leaps_preserve_the_joint_distribution_unless_they_underweight_the_log_terms(build, rows):
+    model, chain = prepare(build, {Leap}, outcomes=np.full(rows, 1.5))
     only(chain, Leap).repeats = 8
     # Alone, and tuned on other data, they can stick. So the chain often starts from an exact draw.
     assert largest_discrepancy(model, chain, stretch=20) < LIMIT
