@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from pymc_polyagamma.core.chains.sweep import Transition
 from pymc_polyagamma.core.chains.tuning import Tuner
 from pymc_polyagamma.core.compiled.callback import passing_failures_on
 from pymc_polyagamma.core.moves.move import STAT_NAMES, Gate, Move, Noise
-from pymc_polyagamma.core.moves.scales import ScaleMove
+from pymc_polyagamma.core.moves.shaping.scales import ScaleMove
 from pymc_polyagamma.core.record import Problem
 from pymc_polyagamma.core.systems.workspace import Reference, Workspace
 
@@ -69,6 +70,7 @@ class Chain:
             self.state, [each.density for each in workspaces], moves, gate, Noise(stream)
         )
         self.tuner: Tuner | None = None
+        self.turns: AbstractContextManager[Any] = nullcontext()
 
     @property
     def tuning_left(self) -> int:
@@ -82,7 +84,8 @@ class Chain:
         with passing_failures_on():
             while self.tuner and (count := min(self.tuner.draws_left, len(draws))) > 0:
                 self.transition.run(draws[:count], stats[:count])
-                self.tuner.advance(count)
+                with self.turns:
+                    self.tuner.advance(count)
                 draws, stats = draws[count:], stats[count:]
             self.transition.run(draws, stats)
 

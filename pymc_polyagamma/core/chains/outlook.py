@@ -15,6 +15,7 @@ from pymc_polyagamma.core.moves.move import Move
 MOST_SWEEPS = 16
 # Rather than store draws that are worth less than this, thin them.
 _LEAST_EFFICIENCY = 0.2
+_SATURATION = 0.3  # Further repeats of a move gain less than the first, by this power.
 _WORTH_CHANGING = 1.05
 # One lag of a short window flatters a slow chain, so a move is dropped only for a clear gain.
 _WORTH_DROPPING = 1.2
@@ -74,7 +75,8 @@ class Outlook:
         for move, costs, frequency in zip(self.moves, self.costs, frequencies, strict=True):
             share = 1 / period if move.uses_omega else 1.0
             cost += share * costs[frequency]
-            weights.append(share * frequency)
+            more = max(1.0, frequency / move.frequency)
+            weights.append(share * frequency / more**_SATURATION)
         slowest = -float(np.dot(weights, self.logs).max())
         # A free trajectory's slow spells come and go, and one window misjudges them.
         least = _LEAST_EFFICIENCY / (4 if self.is_free else 1)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector, Words
 from pymc_polyagamma.core.chains.chain import Chain, Snapshot
-from pymc_polyagamma.core.chains.schedule import Assignment, BoostOption, LocalPlan, Schedule
+from pymc_polyagamma.core.chains.probing import Assignment
+from pymc_polyagamma.core.chains.schedule import BoostOption, LocalPlan, Schedule
 from pymc_polyagamma.core.chains.start import Start, disperse, find_start
 from pymc_polyagamma.core.chains.trial import pays, propose_screening
 from pymc_polyagamma.core.chains.tuning import (
@@ -22,7 +24,7 @@ from pymc_polyagamma.core.chains.tuning import (
 from pymc_polyagamma.core.compiled.callback import passing_failures_on
 from pymc_polyagamma.core.compiled.jit import no_garbage_collection
 from pymc_polyagamma.core.compiled.struct import compile_classes
-from pymc_polyagamma.core.moves.funnel import Funnel
+from pymc_polyagamma.core.moves.gradients.funnel import Funnel
 from pymc_polyagamma.core.moves.move import STAT_NAMES, Gate, Move
 from pymc_polyagamma.core.record import Problem
 from pymc_polyagamma.core.rows.interface import RowLayout
@@ -37,6 +39,7 @@ __all__ = ["Chain", "Sampler", "Snapshot"]
 
 # A reference settles quickly. Scales take longer, and other steps longer still.
 _WINDOWS, _WINDOWS_WITH_SCALES, _WINDOWS_BESIDE_OTHERS = 3, 4, 6
+_QUICK = 1e5
 _WHOLE_SHARE = 0.2  # The cost of the sweeps that read all the rows, beside the screened ones'.
 _LONGEST_LP_PASS = 1e6  # For a driver that has an overhead, and so cannot put the pass off.
 # Screened draws take less time than preparing for them, so a few sweeps for each come nearly free.
@@ -100,6 +103,8 @@ class Sampler:
             compile_screening()
         self._count_costs()
         self._whole_cost = self._sweep_cost
+        # Quick chains take turns in Python, so that one is back in compiled code the sooner.
+        self._turns = threading.Lock() if self.cost < _QUICK else contextlib.nullcontext()
 
     def _count_costs(self) -> None:
         state = np.zeros(self.problem.size)
@@ -181,7 +186,11 @@ class Sampler:
         threads: int = 1,
     ) -> Chain:
         """Start a chain at a copy of `state`, with the elements in the mask `jitter` dispersed."""
-        chain = self._build(state, new_stream(rng), threads)
+        with self._turns:
+            return self._start(self._build(state, new_stream(rng), threads), rng, jitter)
+
+    def _start(self, chain: Chain, rng: np.random.Generator, jitter: np.ndarray | None) -> Chain:
+        chain.turns = self._turns
         for workspace, start in zip(chain.workspaces, self._starts, strict=True):
             workspace.load_reference(start.reference)
         updated = self.problem.updated_positions()

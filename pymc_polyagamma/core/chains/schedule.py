@@ -5,33 +5,30 @@ integrated out, after which nothing uses that ω again.
 """
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
-from pymc_polyagamma.core.arrays import Indices
+from pymc_polyagamma.core.chains.probing import Assignment
 from pymc_polyagamma.core.chains.tuning import LEAST_OVERHEAD
-from pymc_polyagamma.core.moves.exchange import ExchangeMove
-from pymc_polyagamma.core.moves.funnel import Funnel, FunnelMove, find_funnels
 from pymc_polyagamma.core.moves.gibbs import Augment, Redraw
+from pymc_polyagamma.core.moves.gradients.funnel import Funnel, FunnelMove
+from pymc_polyagamma.core.moves.gradients.hamiltonian import BlockCoordinates, Boost
+from pymc_polyagamma.core.moves.gradients.joint import JointCoordinates
+from pymc_polyagamma.core.moves.gradients.joint_boost import JointBoost
+from pymc_polyagamma.core.moves.gradients.leap import MOST_LEAPING, Leap
+from pymc_polyagamma.core.moves.gradients.no_u_turn import FreeBoost
 from pymc_polyagamma.core.moves.groups import GroupMove, find_groups
-from pymc_polyagamma.core.moves.hamiltonian import BlockCoordinates, Boost
-from pymc_polyagamma.core.moves.joint import JointCoordinates
-from pymc_polyagamma.core.moves.joint_boost import JointBoost
-from pymc_polyagamma.core.moves.leap import MOST_LEAPING, Leap
-from pymc_polyagamma.core.moves.local import LocalLayout, LocalMove
 from pymc_polyagamma.core.moves.move import Move
-from pymc_polyagamma.core.moves.no_u_turn import FreeBoost
-from pymc_polyagamma.core.moves.pairs import Pairs, own_precisions, pair_up
 from pymc_polyagamma.core.moves.reweigh import Reweigh
-from pymc_polyagamma.core.moves.scales import Flips, Proposal, ScaleMove
-from pymc_polyagamma.core.moves.shrinkage import ShrinkageMove
-from pymc_polyagamma.core.moves.slopes import Columns, Neighbours
-from pymc_polyagamma.core.moves.stretch import StretchMove
-from pymc_polyagamma.core.plain_density import row_log_density
-from pymc_polyagamma.core.record import NO_COEFFICIENT
+from pymc_polyagamma.core.moves.shaping.exchange import ExchangeMove
+from pymc_polyagamma.core.moves.shaping.local import LocalLayout, LocalMove
+from pymc_polyagamma.core.moves.shaping.pairs import Pairs, own_precisions, pair_up
+from pymc_polyagamma.core.moves.shaping.scales import Flips, Proposal, ScaleMove
+from pymc_polyagamma.core.moves.shaping.shrinkage import ShrinkageMove
+from pymc_polyagamma.core.moves.shaping.slopes import Columns, Neighbours
+from pymc_polyagamma.core.moves.shaping.stretch import StretchMove
 from pymc_polyagamma.core.solvers.solver import Block
-from pymc_polyagamma.core.state import Variable
 from pymc_polyagamma.core.systems.density import Conditional, Quadratic
 from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.core.systems.values import LiveValues
@@ -86,34 +83,6 @@ def _lay_out_shrinkage(layout: SystemLayout, local: LocalLayout) -> Shrinkage | 
         return pairs, Neighbours(pairs.effect, layout.rows.pattern, layout.effects)
     used, columns, _ = layout.lifted
     return pairs, Columns(np.searchsorted(used, pairs.effect), columns, layout.omega_slots())
-
-
-class Assignment(NamedTuple):
-    """What is found by probing at the start: the θ that walks with each block, and the funnels."""
-
-    scales: Sequence[Indices]
-    funnels: Sequence[Funnel]
-    is_separated: bool = False
-
-
-def assign(workspace: Workspace, variables: Sequence[Variable]) -> Assignment:
-    parameters, scales = workspace.layout.system.parameters, _share_scales(workspace)
-    if not isinstance(workspace.values, LiveValues):
-        return Assignment(scales, ())
-    funnels = find_funnels(workspace.values, variables, parameters)
-    return Assignment(scales, funnels, _is_separated(workspace))
-
-
-def _is_separated(workspace: Workspace) -> bool:
-    """Tell whether the rows would fit even better if the coefficients were far larger."""
-    system, values = workspace.layout.system, workspace.values.numbers
-
-    def fit(factor: float) -> float:
-        effects = system.effects(factor * workspace.density.coefficients, values)
-        return sum(row_log_density(rows, effects, values).sum() for rows in system.likelihoods)
-
-    with np.errstate(all="ignore"):
-        return bool(len(system.scales) and fit(1000) > fit(1))
 
 
 class Schedule:
@@ -268,7 +237,7 @@ class Schedule:
         return Boost(coordinates, moved, costs, is_optional, may_lengthen)
 
     def _joint_moves(self, block: Block, funnels: Sequence[Funnel]) -> list[Move]:
-        joint = JointCoordinates(self.workspace, block)
+        joint = JointCoordinates(self.workspace, block, self.start.mild)
         dense = len(joint.root)
         metric = 2 * _draw_cost(block) + dense * (20 + 0.3 * dense) + 0.3 * joint.pulls.size
         start = self._whitening_cost(block) + block.factor_cost + self.values_cost
@@ -297,29 +266,3 @@ class Schedule:
     def _live(self) -> LiveValues:
         assert isinstance(self.workspace.values, LiveValues), "a system with scales has values"
         return self.workspace.values
-
-
-def _share_scales(workspace: Workspace) -> list[Indices]:
-    """Give each scale to the blocks that it shapes, found by nudging it. Any choice is valid."""
-    layout, values, state = workspace.layout, workspace.values, workspace.state
-    scales, effects, blocks = layout.system.scales, layout.system.effects, layout.reference_blocks
-    if len(blocks) == 1:
-        return [scales]
-    memberships = np.bincount(np.concatenate([block.members for block in blocks]))
-    prior, before = layout.prior.couplings, values.numbers.copy()
-    shapes = np.zeros((len(blocks), len(scales)), dtype=bool)
-    for k, position in enumerate(scales):
-        kept = state[position]
-        state[position] += 0.01
-        values.refresh()
-        changed = values.numbers != before
-        state[position] = kept
-        reached = (
-            np.isin(effects.effect, prior.first[changed[prior.source]]) | changed[effects.value]
-        )
-        is_shaped = np.zeros(layout.system.size, dtype=bool)
-        is_shaped[effects.coefficient[reached & (effects.coefficient != NO_COEFFICIENT)]] = True
-        shapes[:, k] = [np.any((is_shaped & (memberships == 1))[block.members]) for block in blocks]
-    values.refresh()
-    shapes[0] |= ~shapes.any(axis=0)
-    return [scales[own] for own in shapes]

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Vector
 from pymc_polyagamma.core.chains.mode import climb
-from pymc_polyagamma.core.chains.schedule import Assignment, assign
+from pymc_polyagamma.core.chains.probing import Assignment, assign
 from pymc_polyagamma.core.record import Problem
 from pymc_polyagamma.core.solvers.cholesky import CholeskyBlock
 from pymc_polyagamma.core.systems.workspace import Reference, Workspace

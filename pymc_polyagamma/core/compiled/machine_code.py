@@ -88,9 +88,9 @@ class MachineCode:
         return call
 
 
-def array_words(array: Any) -> tuple[int, ...]:
+def array_words(array: Any, address: int, *shape: int) -> tuple[int, ...]:
     """Spell an array as compiled code takes it. The first two words are owners, and unused."""
-    return (0, 0, array.size, array.itemsize, array.ctypes.data, *array.shape, *array.strides)
+    return (0, 0, array.size, array.itemsize, address, *shape, *array.strides)
 
 
 def _c_types(kind: types.Type) -> list[Any]:

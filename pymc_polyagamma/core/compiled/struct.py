@@ -70,8 +70,8 @@ class _Method:
         return self if instance is None else functools.partial(self._call, instance)
 
     @functools.cached_property
-    def _checks(self) -> list[Callable[[Any], None]]:
-        return [_checker(expected) for expected in self.signature.args[1:]]
+    def _readers(self) -> list[Callable[[Any], tuple[Any, ...]]]:
+        return [_reader(expected) for expected in self.signature.args[1:]]
 
     @functools.cached_property
     def _caller(self) -> Callable[..., Any]:
@@ -81,12 +81,9 @@ class _Method:
         if _UNFILLED:
             compile_classes()
         words = [instance.address]
-        for check, argument in zip(self._checks, arguments, strict=True):
-            check(argument)
-            if isinstance(argument, np.ndarray):
-                words += array_words(argument)
-            else:
-                words.append(argument.address if isinstance(argument, Struct) else argument)
+        for read, argument in zip(self._readers, arguments, strict=True):
+            own = read(argument)
+            words += array_words(argument, *own) if len(own) > 1 else own
         return self._caller(*words)
 
 
@@ -105,21 +102,30 @@ def interface(function: F) -> F:
     return typing.cast(F, _Method(function, abstract=True))
 
 
-def _checker(expected: Any) -> Callable[[Any], None]:
-    """Make a function that refuses what compiled code, which checks nothing, would misread."""
-    is_array = hasattr(expected, "ndim")
-    wanted = np.dtype(expected.dtype.name) if is_array else getattr(expected, "cls", object)
+def _reader(expected: Any) -> Callable[[Any], tuple[Any, ...]]:
+    """Make a function that returns a value's words: a number, or an address and any shape.
 
-    def fits(value: Any) -> bool:
-        if not is_array:
-            return isinstance(value, wanted)
-        return value.dtype == wanted and value.ndim == expected.ndim and value.flags.c_contiguous
+    It refuses what compiled code, which checks nothing, would misread.
+    """
+    if hasattr(expected, "ndim"):
+        dtype, ndim = np.dtype(expected.dtype.name), expected.ndim
 
-    def check(value: Any) -> None:
-        if not fits(value):
-            raise TypeError(f"expected {expected}, not {value!r}")
+        def read(value: Any) -> tuple[Any, ...]:
+            if value.dtype != dtype or value.ndim != ndim or not value.flags.c_contiguous:
+                raise TypeError(f"expected {expected}, not {value!r}")
+            return (value.ctypes.data, *value.shape)
 
-    return check
+    elif isinstance(expected, StructType):
+        cls = expected.cls
+
+        def read(value: Any) -> tuple[Any, ...]:
+            if not isinstance(value, cls):
+                raise TypeError(f"expected {expected}, not {value!r}")
+            return (value.address,)
+
+    else:
+        return lambda value: (value,)
+    return read
 
 
 class _Number:
@@ -142,17 +148,17 @@ class _Reference:
     def __init__(self, name: str, start: int, kind: Any) -> None:
         self.name, self.start = name, 8 * start
         self.is_tuple = isinstance(getattr(kind, "dtype", None), StructType)
-        self.check = _checker(kind.dtype if self.is_tuple else kind)
+        self.words = _reader(kind.dtype if self.is_tuple else kind)
         self.format = packing.Struct("q" * (1 + getattr(kind, "ndim", 0)))
 
     def __set__(self, instance: "Struct", value: Any) -> None:
-        for member in value if self.is_tuple else [value]:
-            self.check(member)
-        instance.__dict__[self.name] = value
         if self.is_tuple:
-            value = np.array([member.address for member in value], dtype=np.int64)
-            instance.__dict__[f"_{self.name}_addresses"] = value
-        words = [value.address] if isinstance(value, Struct) else [value.ctypes.data, *value.shape]
+            addresses = (ctypes.c_int64 * len(value))(*(self.words(x)[0] for x in value))
+            instance.__dict__[f"_{self.name}_addresses"] = addresses
+            words = (ctypes.addressof(addresses), len(value))
+        else:
+            words = self.words(value)
+        instance.__dict__[self.name] = value
         self.format.pack_into(instance.memory, self.start, *words)
 
 

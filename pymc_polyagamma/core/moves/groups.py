@@ -12,9 +12,11 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from pymc_polyagamma.core.arrays import Slots, Vector, slots
-from pymc_polyagamma.core.compiled.loops import clear
+from pymc_polyagamma.core.arrays import Vector
+from pymc_polyagamma.core.compiled.loops import clear, copy
+from pymc_polyagamma.core.compiled.runs import Runs
 from pymc_polyagamma.core.compiled.struct import method
+from pymc_polyagamma.core.compiled.vector_math import exp_negative
 from pymc_polyagamma.core.families.base import TERMS, VALUE
 from pymc_polyagamma.core.moves.move import Move, Noise
 from pymc_polyagamma.core.moves.observer import Window
@@ -22,21 +24,21 @@ from pymc_polyagamma.core.moves.reweigh import Reweigh
 from pymc_polyagamma.core.record import NO_COEFFICIENT, Affine
 from pymc_polyagamma.core.systems.density import Density
 from pymc_polyagamma.core.systems.layout import SystemLayout
+from pymc_polyagamma.core.variates.stream import uniform
 
 _FEWEST_GROUPS = 5
 _MOST_ROWS_EACH = 64  # On average. Larger groups are as good as Gaussian.
 _MOST_TRIED = 16
+_SURE = 600.0  # No proposal is this much rarer than another, in logs.
 _NARROWING = 0.8  # Of the proposal's scale, as the t is wider than a normal.
 
 
 class Groups(NamedTuple):
-    """Some coefficients, and the `effects` and Gaussian `rows` that each of them owns."""
+    """Some coefficients. A column of `effects`, or of Gaussian `rows`, marks those of one."""
 
-    members: Slots
-    effects: Slots
-    effect_owner: Slots
-    rows: Slots
-    row_owner: Slots
+    members: slice
+    effects: Runs
+    rows: Runs
 
 
 def find_groups(layout: SystemLayout) -> Iterator[Groups]:
@@ -65,12 +67,17 @@ def find_groups(layout: SystemLayout) -> Iterator[Groups]:
         members = np.flatnonzero(layout.groups == name)
         own = loads[:, members]
         effects = own.nonzero()[0]
-        if is_barred[effects].any():
+        if is_barred[effects].any() or np.ptp(members) >= len(members):
             continue
         seen, rows = design[:, effects].indices, csr_array(abs(layout.prior.matrix) @ own)
         is_apart = np.bincount(seen, minlength=1).max() == 1 >= np.diff(rows.indptr).max(initial=0)
         if is_apart and len(seen) <= _MOST_ROWS_EACH * len(members):
-            yield Groups(*map(slots, (members, *own.nonzero(), *rows.nonzero())))
+            yield Groups(slice(members[0], members[-1] + 1), _marks(own), _marks(rows))
+
+
+def _marks(matrix: csr_array) -> Runs:
+    row, column = matrix.nonzero()
+    return Runs(row, column, 0 * row, np.ones(len(row)))
 
 
 class GroupMove(Move):
@@ -78,11 +85,10 @@ class GroupMove(Move):
 
     density: Density
     reweighs: tuple[Reweigh, ...]
-    members: Slots
-    effects: Slots
-    effect_owner: Slots
-    rows: Slots
-    row_owner: Slots
+    coefficients: Vector
+    effects: Runs
+    rows: Runs
+    chances: Vector
     centre: Vector
     spread: Vector
     old: Vector
@@ -94,16 +100,21 @@ class GroupMove(Move):
     def __init__(
         self, density: Density, groups: Groups, cost: float, reweighs: Sequence[Reweigh]
     ) -> None:
-        super().__init__(density.first + groups.members.astype(np.int64))
+        super().__init__(density.first + np.r_[groups.members])
         self.density, self._cost, self.reweighs = density, cost, tuple(reweighs)
         # Tuning would seldom see a heavy tail, and so must not drop the move.
-        self.is_needed = any(np.isin(groups.rows, each.rows).any() for each in reweighs)
-        self.members, self.effects, self.effect_owner, self.rows, self.row_owner = groups
-        self.centre, self.old, self.old_levels, self.levels = np.zeros((4, len(self.members)))
-        self.spread = np.ones(len(self.members))
+        self.is_needed = any(np.isin(groups.rows.row, each.rows).any() for each in reweighs)
+        self.coefficients, self.effects, self.rows = (
+            density.coefficients[groups.members],
+            *groups[1:],
+        )
+        self.centre, self.old, self.old_levels, self.levels, self.chances = np.zeros(
+            (5, len(self.moved))
+        )
+        self.spread = np.ones(len(self.moved))
 
     def cost(self, repeats: int) -> float:
-        return repeats and (1 + repeats) * self._cost + 15 * repeats * len(self.members)
+        return repeats and (1 + repeats) * self._cost + 8 * repeats * len(self.moved)
 
     def choices(self) -> tuple[float, ...]:
         return (1, 2) if self.is_needed else (0, 1, 2, 3)
@@ -115,25 +126,29 @@ class GroupMove(Move):
 
     @method
     def run(self, noise: Noise) -> None:
-        coefficients, members, old = self.density.coefficients, self.members, self.old
+        coefficients, old, chances = self.coefficients, self.old, self.chances
         centre, spread, levels, old_levels = self.centre, self.spread, self.levels, self.old_levels
         self._share_out(old_levels)
         for _ in range(self.repeats):
-            for j in range(len(members)):
-                old[j], u = coefficients[members[j]], noise.uniform()
-                # The inverse of the distribution function (Jones, 2002).
-                t = (2 * u - 1) / math.sqrt(2 * u * (1 - u))
-                coefficients[members[j]] = centre[j] + spread[j] * t
+            copy(coefficients, old)
+            for j in range(len(old)):
+                chances[j] = uniform(noise.stream)
+            for j in range(len(old)):
+                u = chances[j]  # The inverse of the distribution function follows (Jones, 2002).
+                coefficients[j] = centre[j] + spread[j] * (2 * u - 1) / math.sqrt(2 * u * (1 - u))
             self._share_out(levels)
-            for j in range(len(members)):
-                before, after = old[j] - centre[j], coefficients[members[j]] - centre[j]
+            for j in range(len(old)):
+                before, after = old[j] - centre[j], coefficients[j] - centre[j]
                 base = 2 * spread[j] * spread[j]
                 rarer = (base + after * after) / (base + before * before)
-                ratio = math.exp(levels[j] - old_levels[j]) * rarer * math.sqrt(rarer)
-                if noise.uniform() < ratio:
-                    old_levels[j] = levels[j]
-                else:
-                    coefficients[members[j]] = old[j]
+                chances[j] = rarer * math.sqrt(rarer)
+            for j in range(len(old)):
+                loss = old_levels[j] - levels[j]
+                chances[j] *= exp_negative(-_SURE if loss < -_SURE else loss)
+            for j in range(len(old)):
+                is_kept = uniform(noise.stream) < chances[j]
+                old_levels[j] = levels[j] if is_kept else old_levels[j]
+                coefficients[j] = coefficients[j] if is_kept else old[j]
 
     @method
     def _share_out(self, levels: Vector) -> None:
@@ -146,9 +161,5 @@ class GroupMove(Move):
         for reweigh in self.reweighs:
             reweigh.integrate_out()
         clear(levels)
-        effects, owner = self.effects, self.effect_owner
-        for k in range(len(effects)):
-            levels[owner[k]] += sums[effects[k]]
-        rows, owner, terms = self.rows, self.row_owner, density.prior.terms
-        for k in range(len(rows)):
-            levels[owner[k]] += terms[rows[k]]
+        self.effects.add_product(sums, density.values.numbers, levels, True)
+        self.rows.add_product(density.prior.terms, density.values.numbers, levels, True)

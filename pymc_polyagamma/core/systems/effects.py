@@ -1,49 +1,38 @@
 """The map from the coefficients to the effects, and its transpose."""
 
-import numpy as np
-
 from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, aligned_zeros, slots
 from pymc_polyagamma.core.compiled.loops import add_product, add_transposed, clear, copy
+from pymc_polyagamma.core.compiled.runs import Runs
 from pymc_polyagamma.core.compiled.struct import Struct, method
 from pymc_polyagamma.core.record import NO_COEFFICIENT, Effects
-from pymc_polyagamma.core.rows.interleaving import interleaved
 
 
 class EffectMap(Struct):
-    """The entries of `Effects`, with those that have a coefficient first. All chains share one."""
+    """T and t of `Effects`. All chains share one."""
 
-    effect: Slots
-    coefficient: Slots
-    value: Slots
-    scale: Vector
-    varying: Slots  # The entries whose value is not the constant 1.
+    linear: Runs
+    constant: Runs  # Its columns are the values.
 
     def __init__(self, effects: Effects) -> None:
+        parts = (effects.effect, effects.coefficient, effects.value, effects.scale)
         is_constant = effects.coefficient == NO_COEFFICIENT
-        # Neighbours that added to one sum would wait for each other, so go diagonal by diagonal.
-        order = np.lexsort((effects.effect - effects.coefficient, is_constant))
-        self.effect, self.value = slots(effects.effect[order]), slots(effects.value[order])
-        self.coefficient = slots(effects.coefficient[order][: np.sum(~is_constant)])
-        self.scale = effects.scale[order].astype(float)
-        varying = np.flatnonzero(self.value)
-        self.varying = slots(varying[interleaved(self.value[varying])])
+        self.linear = Runs(*(x[~is_constant] for x in parts))
+        effect, _, value, scale = (x[is_constant] for x in parts)
+        self.constant = Runs(effect, value, 0 * value, scale)
 
     @method
     def apply(self, coefficients: Vector, values: Vector, effects: Vector) -> None:
         """Set the effects."""
-        effect, coefficient, value, scale = self.effect, self.coefficient, self.value, self.scale
         clear(effects)
-        for e in range(len(effect)):
-            factor = coefficients[coefficient[e]] if e < len(coefficient) else 1.0
-            effects[effect[e]] += scale[e] * values[value[e]] * factor
+        self.linear.add_product(coefficients, values, effects, False)
+        if len(self.constant.row):
+            self.constant.add_product(values, values, effects, False)
 
     @method
     def transpose(self, effect_gradient: Vector, values: Vector, gradient: Vector) -> None:
         """Set the gradient over the coefficients. This may overwrite `effect_gradient`."""
-        effect, coefficient, value, scale = self.effect, self.coefficient, self.value, self.scale
         clear(gradient)
-        for e in range(len(coefficient)):
-            gradient[coefficient[e]] += scale[e] * values[value[e]] * effect_gradient[effect[e]]
+        self.linear.add_product(effect_gradient, values, gradient, True)
 
 
 class LiftedEffectMap(EffectMap):

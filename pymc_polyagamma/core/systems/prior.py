@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from pymc_polyagamma.core.arrays import Slots, Vector, slots
-from pymc_polyagamma.core.compiled.loops import copy
+from pymc_polyagamma.core.compiled.loops import clear, copy, dot
+from pymc_polyagamma.core.compiled.runs import Runs
 from pymc_polyagamma.core.compiled.struct import Struct, method
 from pymc_polyagamma.core.memory import require_memory
 from pymc_polyagamma.core.record import Affine, GaussianRows
@@ -32,9 +33,9 @@ class PriorLayout:
         first, second, source, factor = map(np.concatenate, zip(*each, strict=True))
         self.couplings = Couplings(first, second, source, factor, from_gram=False)
         entries = self.matrix.tocoo()
-        # Neighbours that added to one sum would wait for each other, so go diagonal by diagonal.
-        order = np.argsort(entries.col - entries.row, kind="stable")
-        self.entries = slots(entries.row[order]), slots(entries.col[order]), entries.data[order]
+        self.runs = Runs(entries.row, entries.col, 0 * entries.row, entries.data)
+        each_row = np.arange(len(self.offset))
+        self.weights = Runs(each_row, each_row, self.weight_value, -self.weight)
         self.cost = 2.0 * (self.matrix.nnz + len(self.offset))
 
 
@@ -76,39 +77,33 @@ def _couplings(matrix: sparse.csr_array, rows: GaussianRows) -> tuple[np.ndarray
 class Prior(Struct):
     """`terms` and `slopes` keep each row's log density, and its derivative, from the last call."""
 
-    row: Slots
-    effect: Slots
-    factor: Vector
+    matrix: Runs
     offset: Vector
-    weight: Vector
+    weights: Runs
     weight_value: Slots
     terms: Vector
     slopes: Vector
 
     def __init__(self, layout: PriorLayout) -> None:
-        self.row, self.effect, self.factor = layout.entries
-        self.offset, self.weight = layout.offset, layout.weight
+        self.matrix, self.weights, self.offset = layout.runs, layout.weights, layout.offset
         self.weight_value = slots(layout.weight_value)
         self.terms, self.slopes = np.zeros((2, len(layout.offset)))
 
     @method
     def log_density(self, effects: Vector, values: Vector) -> float:
-        row, effect, factor, residuals = self.row, self.effect, self.factor, self.terms
+        residuals, slopes, weights = self.terms, self.slopes, self.weights
         copy(self.offset, residuals)
-        for e in range(len(row)):
-            residuals[row[e]] += factor[e] * effects[effect[e]]
-        weight, weight_value, slopes, total = self.weight, self.weight_value, self.slopes, 0.0
+        self.matrix.add_product(effects, values, residuals, False)
+        clear(slopes)
+        weights.add_product(residuals, values, slopes, False)
+        total = dot(slopes, residuals, len(slopes)) / 2
         for k in range(len(slopes)):
-            slopes[k] = -weight[k] * values[weight_value[k]] * residuals[k]
             residuals[k] *= 0.5 * slopes[k]
-            total += residuals[k]
         return total
 
     @method
     def evaluate(self, effects: Vector, values: Vector, gradient: Vector) -> float:
         """Return the log density, and add its gradient over the effects."""
         total = self.log_density(effects, values)
-        row, effect, factor, slopes = self.row, self.effect, self.factor, self.slopes
-        for e in range(len(row)):
-            gradient[effect[e]] += factor[e] * slopes[row[e]]
+        self.matrix.add_product(self.slopes, values, gradient, True)
         return total

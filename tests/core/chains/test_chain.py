@@ -8,7 +8,7 @@ from scipy.special import expit, log_expit
 from pymc_polyagamma.core import memory
 from pymc_polyagamma.core.chains.mode import find_mode
 from pymc_polyagamma.core.chains.sampler import Sampler
-from pymc_polyagamma.core.moves.hamiltonian import Boost
+from pymc_polyagamma.core.moves.gradients.hamiltonian import Boost
 from pymc_polyagamma.core.rows import pooled
 from pymc_polyagamma.errors import NotConjugateError
 from tests.core import joint

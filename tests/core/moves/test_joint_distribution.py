@@ -3,21 +3,22 @@
 import numpy as np
 import pytest
 
-from pymc_polyagamma.core.chains import schedule
+from pymc_polyagamma.core.chains import probing
 from pymc_polyagamma.core.chains.sampler import lay_out
-from pymc_polyagamma.core.moves.exchange import ExchangeMove
-from pymc_polyagamma.core.moves.funnel import FunnelMove
+from pymc_polyagamma.core.compiled.runs import Runs
 from pymc_polyagamma.core.moves.gibbs import Augment, Redraw
+from pymc_polyagamma.core.moves.gradients.funnel import FunnelMove
+from pymc_polyagamma.core.moves.gradients.hamiltonian import Boost
+from pymc_polyagamma.core.moves.gradients.joint_boost import JointBoost
+from pymc_polyagamma.core.moves.gradients.leap import Leap
+from pymc_polyagamma.core.moves.gradients.no_u_turn import FreeBoost
 from pymc_polyagamma.core.moves.groups import GroupMove
-from pymc_polyagamma.core.moves.hamiltonian import Boost
-from pymc_polyagamma.core.moves.joint_boost import JointBoost
-from pymc_polyagamma.core.moves.leap import Leap
-from pymc_polyagamma.core.moves.local import LocalMove
-from pymc_polyagamma.core.moves.no_u_turn import FreeBoost
 from pymc_polyagamma.core.moves.reweigh import Reweigh
-from pymc_polyagamma.core.moves.scales import Flips, ScaleMove
-from pymc_polyagamma.core.moves.shrinkage import ShrinkageMove
-from pymc_polyagamma.core.moves.stretch import StretchMove
+from pymc_polyagamma.core.moves.shaping.exchange import ExchangeMove
+from pymc_polyagamma.core.moves.shaping.local import LocalMove
+from pymc_polyagamma.core.moves.shaping.scales import Flips, ScaleMove
+from pymc_polyagamma.core.moves.shaping.shrinkage import ShrinkageMove
+from pymc_polyagamma.core.moves.shaping.stretch import StretchMove
 from pymc_polyagamma.core.record import NO_OWNER
 from pymc_polyagamma.core.rows.interface import StackedLayout
 from pymc_polyagamma.core.solvers import blocking
@@ -156,7 +157,7 @@ def test_the_published_sampler_preserves_the_joint_distribution(build):
 
 @pytest.mark.parametrize("build", [joint.centred, joint.non_centred])
 def test_the_stretch_for_separated_data_preserves_the_joint_distribution(build, monkeypatch):
-    monkeypatch.setattr(schedule, "_is_separated", lambda workspace: True)
+    monkeypatch.setattr(probing, "_is_separated", lambda workspace: True)
     assert largest_discrepancy(*prepare(build, {Redraw, StretchMove})) < LIMIT
 
 
@@ -170,7 +171,7 @@ def test_a_block_for_each_crossed_factor_preserves_the_joint_distribution(moves,
 
 def test_a_prior_precision_that_is_a_fifth_too_large_is_caught():
     model, chain = prepare(joint.bernoulli, BOOST)
-    chain.workspaces[0].layout.prior.weight[:] *= 1.2
+    chain.workspaces[0].layout.prior.weights.factor[:] *= 1.2
     assert largest_discrepancy(model, chain) > LIMIT
 
 
@@ -284,7 +285,9 @@ def test_a_joint_boost_that_underweights_the_log_terms_is_caught(name):
 def test_groups_that_take_their_neighbours_rows_are_caught():
     model, chain = adjusted("non-centred groups")
     move = only(chain, GroupMove)
-    move.effect_owner = np.roll(move.effect_owner, 1)
+    move.effects = Runs(
+        move.effects.row, np.roll(move.effects.column, 1), move.effects.value, move.effects.factor
+    )
     assert largest_discrepancy(model, chain) > LIMIT
 
 
@@ -311,6 +314,11 @@ def test_exchanges_that_see_stale_outcomes_are_caught():
     stale, move = Workspace(lay_out(model.problem)[0], chain.state), only(chain, ExchangeMove)
     stale.density.values, move.density = move.values, stale.density
     assert largest_discrepancy(model, chain) > LIMIT
+
+
+def test_a_mild_scale_among_the_parameters_preserves_the_joint_distribution(monkeypatch):
+    monkeypatch.setattr(probing, "_MILD", np.inf)
+    assert largest_discrepancy(*prepare(joint.scale_and_parameter, JOINT)) < LIMIT
 
 
 def test_a_funnel_move_with_a_wrong_jacobian_is_caught():

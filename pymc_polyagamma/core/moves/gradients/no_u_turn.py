@@ -15,7 +15,7 @@ from pymc_polyagamma.core.arrays import Indices, Matrix, Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.loops import add_multiple, copy, dot
 from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.families.base import GRADIENT, VALUE
-from pymc_polyagamma.core.moves.hamiltonian import DIVERGENCE, Boost, Coordinates
+from pymc_polyagamma.core.moves.gradients.hamiltonian import DIVERGENCE, Boost, Coordinates
 from pymc_polyagamma.core.moves.move import BOOST_STAT, Noise, acceptance
 from pymc_polyagamma.core.moves.observer import Window
 

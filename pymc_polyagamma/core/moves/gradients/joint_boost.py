@@ -9,9 +9,9 @@ from pymc_polyagamma.core.arrays import Matrix
 from pymc_polyagamma.core.compiled.loops import add_multiple, clear, copy, dot
 from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.families.base import GRADIENT, VALUE
-from pymc_polyagamma.core.moves.hamiltonian import QUARTER_TURN
-from pymc_polyagamma.core.moves.joint import JointCoordinates
-from pymc_polyagamma.core.moves.no_u_turn import FreeBoost
+from pymc_polyagamma.core.moves.gradients.hamiltonian import QUARTER_TURN
+from pymc_polyagamma.core.moves.gradients.joint import JointCoordinates
+from pymc_polyagamma.core.moves.gradients.no_u_turn import FreeBoost
 from pymc_polyagamma.core.moves.observer import Window
 
 _FIRST_SPREAD = 1e-4  # Small enough to difference over, however a parameter is scaled.

@@ -14,8 +14,8 @@ from pymc_polyagamma.core.compiled.loops import copy, dot
 from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.moves.move import Move, Noise, acceptance
-from pymc_polyagamma.core.moves.pairs import UNSEEN, Pairs
-from pymc_polyagamma.core.moves.slopes import Columns
+from pymc_polyagamma.core.moves.shaping.pairs import UNSEEN, Pairs
+from pymc_polyagamma.core.moves.shaping.slopes import Columns
 from pymc_polyagamma.core.systems.density import Density
 from pymc_polyagamma.core.systems.values import LiveValues
 

@@ -9,8 +9,8 @@ from pymc_polyagamma.core.compiled.loops import copy, sum_of_logs
 from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.moves.move import Noise
-from pymc_polyagamma.core.moves.scales import Proposal, ProposalMove
-from pymc_polyagamma.core.moves.shrinkage import set_precision
+from pymc_polyagamma.core.moves.shaping.scales import Proposal, ProposalMove
+from pymc_polyagamma.core.moves.shaping.shrinkage import set_precision
 from pymc_polyagamma.core.solvers.assembly import TermAssembly
 from pymc_polyagamma.core.systems.density import Density
 from pymc_polyagamma.core.systems.values import LiveValues

@@ -14,7 +14,7 @@ from pymc_polyagamma.core.arrays import Indices, Slots, Vector, slots
 from pymc_polyagamma.core.compiled.loops import copy
 from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.families.base import VALUE
-from pymc_polyagamma.core.moves.joint import JointCoordinates
+from pymc_polyagamma.core.moves.gradients.joint import JointCoordinates
 from pymc_polyagamma.core.moves.move import SCALE_STAT, Move, Noise, acceptance
 from pymc_polyagamma.core.state import Variable
 from pymc_polyagamma.core.systems.values import LiveValues

@@ -11,16 +11,19 @@ choice of these numbers is exact.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Slots, Vector, aligned_zeros, slots
 from pymc_polyagamma.core.compiled.loops import add_multiple, clear, copy, dot
+from pymc_polyagamma.core.compiled.runs import Runs
 from pymc_polyagamma.core.compiled.struct import Struct, method
 from pymc_polyagamma.core.families.base import GIVENS_GRADIENT
 from pymc_polyagamma.core.formulas.callables import Function
-from pymc_polyagamma.core.moves.hamiltonian import Coordinates
+from pymc_polyagamma.core.moves.gradients.hamiltonian import Coordinates
 from pymc_polyagamma.core.record import NO_COEFFICIENT, Values
+from pymc_polyagamma.core.rows.interleaving import interleaved
 from pymc_polyagamma.core.solvers.solver import Block
 from pymc_polyagamma.core.systems.density import Conditional, Density
 from pymc_polyagamma.core.systems.effects import EffectMap
@@ -36,30 +39,37 @@ class ThetaGradient(Struct):
     """The gradient over θ. `weights` are the gradient over the values, from which it follows."""
 
     density: Density
-    effect_map: EffectMap
+    constant: Runs
+    effect: Slots  # These four are of the entries that multiply a coefficient by a varying value.
+    coefficient: Slots
+    value: Slots
+    scale: Vector
     function: Function
     weights: Vector
     log_terms: int
     result: Vector
 
     def __init__(self, density: Density, effect_map: EffectMap, values: Values) -> None:
-        self.density, self.effect_map, self.log_terms = density, effect_map, values.log_terms
+        self.density, self.constant, self.log_terms = density, effect_map.constant, values.log_terms
+        linear = effect_map.linear
+        varying = np.flatnonzero(linear.value)
+        varying = varying[interleaved(linear.value[varying])]
+        self.effect, self.coefficient = linear.row[varying], linear.column[varying]
+        self.value, self.scale = linear.value[varying], linear.factor[varying]
         self.function, size = values.function.bind_gradient(), len(values.inputs)
         self.weights, self.result = self.function.inputs[size:], self.function.outputs
 
     @method
     def set_weights(self) -> None:
         """Follow the density's last exact gradient."""
-        density, entries, weights = self.density, self.effect_map, self.weights
+        density, weights = self.density, self.weights
         for k in range(len(weights)):
             weights[k] = 0.0 if k < len(weights) - self.log_terms else 1.0
         coefficients, slopes = density.coefficients, density.effect_gradient
-        effect, coefficient, value = entries.effect, entries.coefficient, entries.value
-        scale, varying = entries.scale, entries.varying
-        for k in range(len(varying)):
-            e = varying[k]
-            factor = coefficients[coefficient[e]] if e < len(coefficient) else 1.0
-            weights[value[e]] += scale[e] * factor * slopes[effect[e]]
+        self.constant.add_product(slopes, density.values.numbers, weights, True)
+        effect, coefficient, value, scale = self.effect, self.coefficient, self.value, self.scale
+        for e in range(len(value)):
+            weights[value[e]] += scale[e] * coefficients[coefficient[e]] * slopes[effect[e]]
         terms, weight_value = density.prior.terms, density.prior.weight_value
         for row in range(len(terms)):
             if weight_value[row] and terms[row]:
@@ -93,7 +103,7 @@ class JointCoordinates(Coordinates):
     work: Vector
     saved: Vector
 
-    def __init__(self, workspace: Workspace, block: Block) -> None:
+    def __init__(self, workspace: Workspace, block: Block, scales: Sequence[int]) -> None:
         layout, system, live = workspace.layout, workspace.layout.system, workspace.density
         assert system.values is not None
         assert isinstance(workspace.values, LiveValues)
@@ -105,7 +115,8 @@ class JointCoordinates(Coordinates):
         density = Density(self.frozen_state, system.coefficients, *parts)
         self.frozen = Conditional(density, workspace.reference, block, 1)
 
-        positions, dense, members = system.parameters, system.dense_parameters, len(block.members)
+        positions = np.append(scales, system.parameters).astype(np.int64)
+        dense, members = len(scales) + system.dense_parameters, len(block.members)
         order = np.argsort(system.values.inputs)
         places = order[np.searchsorted(system.values.inputs, positions, sorter=order)]
         self.positions, self.input_places = slots(positions), slots(places)

@@ -12,7 +12,7 @@ from pymc_polyagamma.core.arrays import Vector
 from pymc_polyagamma.core.compiled.loops import add_multiple, copy, dot
 from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.families.base import VALUE
-from pymc_polyagamma.core.moves.joint import JointCoordinates
+from pymc_polyagamma.core.moves.gradients.joint import JointCoordinates
 from pymc_polyagamma.core.moves.move import Move, Noise, acceptance
 
 MOST_LEAPING = 10  # Of dimensions.

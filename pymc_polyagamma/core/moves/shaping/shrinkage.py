@@ -8,10 +8,10 @@ from pymc_polyagamma.core.arrays import Indices, Slots, Vector
 from pymc_polyagamma.core.compiled.jit import routine
 from pymc_polyagamma.core.compiled.loops import clear
 from pymc_polyagamma.core.compiled.struct import method
-from pymc_polyagamma.core.moves.local import LocalLayout, LocalWalk
 from pymc_polyagamma.core.moves.move import Noise
-from pymc_polyagamma.core.moves.pairs import UNSEEN, Pairs
-from pymc_polyagamma.core.moves.slopes import Slopes
+from pymc_polyagamma.core.moves.shaping.local import LocalLayout, LocalWalk
+from pymc_polyagamma.core.moves.shaping.pairs import UNSEEN, Pairs
+from pymc_polyagamma.core.moves.shaping.slopes import Slopes
 from pymc_polyagamma.core.solvers.assembly import TermAssembly
 from pymc_polyagamma.core.systems.density import Density
 from pymc_polyagamma.core.systems.values import LiveValues

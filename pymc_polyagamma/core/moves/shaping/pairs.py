@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pymc_polyagamma.core.arrays import Indices, Slots, Vector, slots
-from pymc_polyagamma.core.moves.local import LocalLayout
+from pymc_polyagamma.core.moves.shaping.local import LocalLayout
 from pymc_polyagamma.core.record import NO_COEFFICIENT, NO_OWNER, Effects
 from pymc_polyagamma.core.solvers.assembly import TermAssembly
 from pymc_polyagamma.core.solvers.terms import Loadings, Terms, expand_terms

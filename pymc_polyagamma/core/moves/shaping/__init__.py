@@ -1,0 +1,1 @@
+"""Moves on the scales and indicators that shape the coefficients."""
