@@ -66,7 +66,7 @@ def _share_scales(workspace: Workspace) -> list[Indices]:
         return [scales]
     is_alone = np.bincount(np.concatenate([block.members for block in blocks])) == 1
     shapes = np.zeros((len(blocks), len(scales)), dtype=bool)
-    for k, position in enumerate(scales):
+    for k, position in enumerate(scales.tolist()):
         is_own = _shaped_by(workspace, position) & is_alone
         shapes[:, k] = [is_own[block.members].any() for block in blocks]
     shapes[0] |= ~shapes.any(axis=0)

@@ -26,6 +26,8 @@ _RARE_SHARE, _RAREST_SHARE = 0.15, 0.05
 # A rejected turn is all lost, and rejections come in runs in the tails.
 _TURN_ACCEPTANCE, _FREE_ACCEPTANCE = 0.94, 0.82
 _LONGEST_FREE_STEP = 1.0
+# Where a tail is narrower than tuning saw, the usual step would stick. So a few are much shorter.
+_CAREFUL, _CAREFUL_SHARE = 0.3, 0.08
 
 
 class FreeBoost(Boost):
@@ -85,7 +87,8 @@ class FreeBoost(Boost):
             if noise.uniform() >= self.free_share:
                 self.adapt(self.turn(noise), noise)
                 continue
-            chance = self._free_trajectory(self.free_step, noise)
+            is_careful = noise.uniform() < _CAREFUL_SHARE and not self.gain
+            chance = self._free_trajectory(self.free_step * (_CAREFUL if is_careful else 1), noise)
             noise.tally(BOOST_STAT, chance)
             change = math.exp(self.gain * (chance - _FREE_ACCEPTANCE))
             self.free_step = min(self.free_step * change, _LONGEST_FREE_STEP)
