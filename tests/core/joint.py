@@ -162,14 +162,18 @@ def laplace_groups(rng):
     return with_tails(few_non_centred_groups(rng), LAPLACE, slice(2, 7))
 
 
-def laplace_slopes(rng):
-    x = rng.normal(size=(6, 3))
+def laplace_slopes(rng, size=3):
+    x = rng.normal(size=(6, size)) * np.sqrt(3 / size)
     plain = Joint(
         regression(x, 0.0),
-        lambda rng: rng.normal(size=3),
+        lambda rng: rng.normal(size=size),
         lambda state, rng: rng.binomial(1, expit(x @ state)),
     )
-    return with_tails(plain, LAPLACE, slice(0, 3))
+    return with_tails(plain, LAPLACE, slice(0, size))
+
+
+def wide_laplace_slopes(rng):
+    return laplace_slopes(rng, 20)
 
 
 def student_local_scales(rng):

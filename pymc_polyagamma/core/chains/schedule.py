@@ -41,7 +41,7 @@ Shrinkage = tuple[Pairs, Neighbours | Columns]
 _CALL_COST = 150.0
 _MOST_LOCAL_REPEATS = 6
 # Shrinkage draws coefficients singly, at a small part of the cost of a wide block. One lag cannot
-# show what such a chain needs, so these were measured on horseshoes of 200 and 1,536 columns.
+# show what such a chain needs, so these were measured on horseshoes of 200 to 1,536 columns.
 _WIDE_FREQUENCIES: dict[type, float] = {
     ShrinkageMove: 2,
     ExchangeMove: 1 / 2,
@@ -50,7 +50,7 @@ _WIDE_FREQUENCIES: dict[type, float] = {
     Boost: 1 / 16,
     FreeBoost: 1 / 16,
 }
-_WIDE_STRETCHES = 8
+_WIDE_STRETCHES = 6
 _PROPOSAL_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12)
 
 

@@ -42,19 +42,26 @@ class LiftedEffectMap(EffectMap):
     used: Slots
     columns: Matrix
     first_logit: int
+    known: Vector
+    logits: Vector
     work: Vector
 
     def __init__(self, inner: EffectMap, used: Indices, columns: Matrix, first_logit: int) -> None:
         self.inner, self.used, self.columns = inner, slots(used), columns
-        self.first_logit, self.work = first_logit, aligned_zeros(columns.shape[1])
+        self.first_logit, self.known = first_logit, aligned_zeros(first_logit)
+        self.logits, self.work = aligned_zeros(2, columns.shape[1])
 
     @method
     def apply(self, coefficients: Vector, values: Vector, effects: Vector) -> None:
         self.inner.apply(coefficients, values, effects)
-        used, columns, work = self.used, self.columns, self.work
-        clear(work)
-        add_product(columns, used, effects, work)
-        copy(work, effects[self.first_logit :])
+        known, changes = self.known, 0
+        for k in range(len(known)):
+            changes += known[k] != effects[k]
+        if changes:  # A move starts where the last one ended, so often there are none.
+            copy(effects, known)
+            clear(self.logits)
+            add_product(self.columns, self.used, effects, self.logits)
+        copy(self.logits, effects[self.first_logit :])
 
     @method
     def transpose(self, effect_gradient: Vector, values: Vector, gradient: Vector) -> None:

@@ -35,7 +35,13 @@ GIBBS, BOOST, LOCAL = {Redraw}, {Boost}, {Redraw, LocalMove, "given omega"}
 GIVEN_OMEGA, WITHOUT_OMEGA = {Redraw, "given omega"}, {Boost, "without omega"}
 SHRINKAGE = {ShrinkageMove, StretchMove}
 EVERYTHING = {Redraw, Boost, LocalMove, *SHRINKAGE, "given omega", "without omega"}
-WIDE = (joint.wide, joint.local_scales, joint.centred_local_scales, joint.local_scales_about_a_mean)
+WIDE = (
+    joint.wide,
+    joint.wide_laplace_slopes,
+    joint.local_scales,
+    joint.centred_local_scales,
+    joint.local_scales_about_a_mean,
+)
 
 
 def kind(move):
@@ -136,6 +142,7 @@ def largest_discrepancy(
         (joint.local_scales, {ExchangeMove, *SHRINKAGE}),
         (joint.centred_local_scales, {ExchangeMove, *SHRINKAGE}),
         (joint.laplace_slopes, GIBBS),
+        (joint.wide_laplace_slopes, GIBBS),
         (joint.student_groups, GIVEN_OMEGA),
         (joint.laplace_groups, {FreeBoost, "without omega"}),
         (joint.student_local_scales, SHRINKAGE),
