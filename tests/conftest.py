@@ -1,6 +1,10 @@
+import gc
 import signal
 
 import pytest
+
+# With PyMC's graphs on the heap, the collector's default pace takes a tenth of the tests' time.
+gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.fixture(scope="session", autouse=True)

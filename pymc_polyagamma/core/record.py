@@ -217,6 +217,12 @@ class System:
     precisions: Precisions | None = None  # Only once it is laid out: see `systems/mixtures.py`.
 
     @property
+    def visible_inputs(self) -> Indices:
+        """The positions of the user's variables that the values read."""
+        inputs = self.values.inputs if self.values else _nowhere()
+        return inputs[~np.isin(inputs, self.precisions.positions)] if self.precisions else inputs
+
+    @property
     def heavy_rows(self) -> int:
         return sum(len(rows.freedom) for rows in self.gaussian if rows.freedom is not None)
 

@@ -92,7 +92,7 @@ def test_the_step_gives_lp_unless_a_pass_is_dear(deals, monkeypatch, caplog):
     model = tall(**KINDS["a scale"])
     assert_lp_is_pymcs(model, with_step(model, **TRANSFORMED))
     assert deals
-    monkeypatch.setattr(sampler, "_LP_PASS_PER_OVERHEAD", 0.0)
+    monkeypatch.setattr(sampler, "_LONGEST_LP_PASS", 0.0)
     with caplog.at_level(logging.INFO, "pymc"):
         assert np.isnan(with_step(model)["sample_stats"]["lp"]).all()
     assert "`lp` will be NaN" in caplog.text

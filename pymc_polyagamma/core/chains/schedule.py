@@ -1,8 +1,8 @@
 """Puts a system's moves in their order, with the operations that each is counted to cost.
 
-The order is what keeps the sweep valid: the groups, with any hidden precisions integrated out; those
-precisions; ω; θ and β given ω; then the moves that have ω integrated out, after which nothing uses
-that ω again.
+The order is what keeps the sweep valid: the groups, with any hidden precisions integrated out;
+those precisions; ω; θ and β given ω; then the moves that have ω integrated out, after which nothing
+uses that ω again.
 """
 
 from collections.abc import Sequence

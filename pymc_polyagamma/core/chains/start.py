@@ -34,8 +34,7 @@ def find_start(workspace: Workspace, problem: Problem) -> Start:
     """Check the system at the θ in the workspace's state, and leave the state at the mode."""
     system = workspace.layout.system
     if not workspace.values.refresh():
-        assert system.values is not None
-        names = dict.fromkeys(problem.variable_at(p).name for p in system.values.inputs.tolist())
+        names = dict.fromkeys(problem.variable_at(p).name for p in system.visible_inputs.tolist())
         raise ValueError(
             f"The model's density is not finite at the initial values of {', '.join(names)}. "
             "Give `initvals` that their priors allow."

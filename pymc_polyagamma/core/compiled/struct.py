@@ -78,8 +78,7 @@ class _Method:
         return self.code.caller(self.holds_gil)
 
     def _call(self, instance: "Struct", *arguments: Any) -> Any:
-        if _UNFILLED:
-            compile_classes()
+        compile_classes()
         words = [instance.address]
         for read, argument in zip(self._readers, arguments, strict=True):
             own = read(argument)
@@ -205,6 +204,8 @@ def _prepare(cls: Any) -> tuple[ctypes.Array, int]:
 
 def compile_classes() -> None:
     """Load or compile the methods of every class that has had an instance. Any call does so too."""
+    if not _UNFILLED:
+        return
     with global_compiler_lock, no_garbage_collection():
         waiting = list(_UNFILLED)
         codes = dict.fromkeys(code for _, own in waiting for code in own)

@@ -1,5 +1,8 @@
 """Geweke's (2004) test: alternating a transition with fresh data must preserve the joint law."""
 
+import copy
+import functools
+
 import numpy as np
 import pytest
 
@@ -50,9 +53,14 @@ def kind(move):
     return LocalMove if isinstance(move, LocalMove) else type(move)
 
 
+@functools.cache
+def built(build):
+    return build(np.random.default_rng(1))
+
+
 def prepare(build, moves, boost=True, outcomes=None):
     """Tune a chain on arbitrary data, which must not matter, and keep only some of its moves."""
-    model = build(np.random.default_rng(1))
+    model = built(build)
     chain = start_chain(model.problem, boost=boost)[1]
     if outcomes is not None:
         observe(chain, outcomes)
@@ -69,7 +77,7 @@ def observe(chain, outcomes):
         rows, left = workspace.layout.rows, np.atleast_2d(outcomes)
         for part in getattr(rows, "parts", [rows]) if rows.fixed_counts else ():
             count = len(part.tilings)  # The outcomes are the first givens, one for each predictor.
-            part.offsets[0, count : 2 * count, : left.shape[1]], left = np.split(left, [count])
+            part.offsets[0, count : 2 * count, : left.shape[1]], left = left[:count], left[count:]
         workspace.density.known_parts[:] = 0
 
 
@@ -84,6 +92,13 @@ def statistics(model, states, outcomes, rng):
     return np.column_stack([bounded, squares, bounded * first, squares.mean(1), with_last, misfit])
 
 
+@functools.lru_cache(maxsize=40)
+def simulated_forwards(model, iterations):
+    rng = np.random.default_rng(2)
+    exact = np.array([model.prior(rng) for _ in range(iterations)])
+    return exact, statistics(model, exact, [model.simulate(x, rng) for x in exact], rng), rng
+
+
 def largest_discrepancy(
     model,
     chain,
@@ -92,9 +107,7 @@ def largest_discrepancy(
     iterations=ITERATIONS,
     stretch=ITERATIONS,
 ):
-    rng = np.random.default_rng(2)
-    exact = np.array([model.prior(rng) for _ in range(iterations)])
-    expected = statistics(model, exact, [model.simulate(state, rng) for state in exact], rng)
+    exact, expected, rng = copy.deepcopy(simulated_forwards(model, iterations))
     states, stats, outcomes = np.empty_like(exact), np.empty((1, len(chain.stat_names))), []
     for k in range(iterations):
         if k % stretch == 0:
