@@ -1,6 +1,6 @@
 """Puts a system's moves in their order, with the operations that each is counted to cost.
 
-The order is what keeps the sweep valid: the groups, with any hidden precisions integrated out;
+The order is what keeps the sweep valid: moves that have any hidden precisions integrated out;
 those precisions; ω; θ and β given ω; then the moves that have ω integrated out, after which nothing
 uses that ω again.
 """
@@ -23,12 +23,14 @@ from pymc_polyagamma.core.moves.groups import GroupMove, find_groups
 from pymc_polyagamma.core.moves.move import Move
 from pymc_polyagamma.core.moves.reweigh import Reweigh
 from pymc_polyagamma.core.moves.shaping.exchange import ExchangeMove
+from pymc_polyagamma.core.moves.shaping.hidden import HeavyScaleMove
 from pymc_polyagamma.core.moves.shaping.local import LocalLayout, LocalMove
 from pymc_polyagamma.core.moves.shaping.pairs import Pairs, own_precisions, pair_up
 from pymc_polyagamma.core.moves.shaping.scales import Flips, Proposal, ScaleMove
 from pymc_polyagamma.core.moves.shaping.shrinkage import ShrinkageMove
 from pymc_polyagamma.core.moves.shaping.slopes import Columns, Neighbours
 from pymc_polyagamma.core.moves.shaping.stretch import StretchMove
+from pymc_polyagamma.core.record import LAPLACE
 from pymc_polyagamma.core.solvers.solver import Block
 from pymc_polyagamma.core.systems.density import Conditional, Quadratic
 from pymc_polyagamma.core.systems.layout import SystemLayout
@@ -139,9 +141,16 @@ class Schedule:
         return bool(self.layout.lifted) and any(pairs for _, pairs in self.local.locals)
 
     def _groups_and_precisions(self) -> list[Move]:
-        reweighs = [Reweigh(self.workspace, self.own_cost)] if self.layout.system.precisions else []
-        density, groups = self.workspace.density, self.local.groups if self.boost else ()
-        return [*(GroupMove(density, x, self.exact_cost, reweighs) for x in groups), *reweighs]
+        system, density = self.layout.system, self.workspace.density
+        reweighs = [Reweigh(self.workspace, self.own_cost)] if system.precisions else []
+        groups = self.local.groups if self.boost else ()
+        moves: list[Move] = [GroupMove(density, x, self.exact_cost, reweighs) for x in groups]
+        # Where θ changes no effect, a proposal needs no pass over the rows.
+        is_cheap = len(system.scales) and not system.effects.value.any() and not self.screening
+        for reweigh in reweighs if is_cheap else ():
+            proposal, cost = Proposal(self.workspace.state, system.scales), reweigh.cost(1)
+            moves.append(HeavyScaleMove(self._live(), proposal, reweigh, cost + self.values_cost))
+        return [*moves, *reweighs]
 
     def _exchanges(self) -> list[Move]:
         moves: list[Move] = []
@@ -231,10 +240,11 @@ class Schedule:
         has_theta, moved = layout.system.values is not None, conditional.positions
         start = self._whitening_cost(block) + has_theta * block.factor_cost
         costs, is_optional = (start, self.exact_cost + _draw_cost(block)), self.boost == "auto"
-        # In the tails, either no sweep stands behind it, or the sweep would crawl.
-        if not layout.rows.is_augmented or layout.system.precisions:
+        hidden = layout.system.precisions
+        # In the tails, either no sweep stands behind it, or under a Student's t the sweep crawls.
+        if not layout.rows.is_augmented or (hidden and np.any(hidden.freedom != LAPLACE)):
             return FreeBoost(coordinates, self.workspace.state, moved, costs, is_optional)
-        may_lengthen = len(layout.reference_blocks) == 1 and not has_theta
+        may_lengthen = len(layout.reference_blocks) == 1 and (not has_theta or bool(hidden))
         return Boost(coordinates, moved, costs, is_optional, may_lengthen)
 
     def _joint_moves(self, block: Block, funnels: Sequence[Funnel]) -> list[Move]:

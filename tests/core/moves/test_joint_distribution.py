@@ -18,6 +18,7 @@ from pymc_polyagamma.core.moves.gradients.no_u_turn import FreeBoost
 from pymc_polyagamma.core.moves.groups import GroupMove
 from pymc_polyagamma.core.moves.reweigh import Reweigh
 from pymc_polyagamma.core.moves.shaping.exchange import ExchangeMove
+from pymc_polyagamma.core.moves.shaping.hidden import HeavyScaleMove
 from pymc_polyagamma.core.moves.shaping.local import LocalMove
 from pymc_polyagamma.core.moves.shaping.scales import Flips, ScaleMove
 from pymc_polyagamma.core.moves.shaping.shrinkage import ShrinkageMove
@@ -157,7 +158,9 @@ def largest_discrepancy(
         (joint.laplace_slopes, GIBBS),
         (joint.wide_laplace_slopes, GIBBS),
         (joint.student_groups, GIVEN_OMEGA),
-        (joint.laplace_groups, {FreeBoost, "without omega"}),
+        (joint.student_groups, {Redraw, HeavyScaleMove}),
+        (joint.laplace_groups, WITHOUT_OMEGA),
+        (joint.student_groups, {FreeBoost, "without omega"}),
         (joint.student_local_scales, SHRINKAGE),
         (joint.student_about_a_parameter, {JointBoost, "without omega"}),
     ],
@@ -308,6 +311,12 @@ def test_groups_that_take_their_neighbours_rows_are_caught():
     move.effects = Runs(
         move.effects.row, np.roll(move.effects.column, 1), move.effects.value, move.effects.factor
     )
+    assert largest_discrepancy(model, chain) > LIMIT
+
+
+def test_a_heavy_prior_s_scale_that_underweights_the_log_terms_is_caught():
+    model, chain = prepare(joint.student_groups, {Redraw, HeavyScaleMove})
+    chain.workspaces[0].values.ones[:] = 0.8
     assert largest_discrepancy(model, chain) > LIMIT
 
 
