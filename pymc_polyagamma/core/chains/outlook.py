@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_polyagamma.core.arrays import Indices
 from pymc_polyagamma.core.moves.gibbs import OVER_RELAXATION
 from pymc_polyagamma.core.moves.move import Move
 
@@ -22,12 +21,12 @@ _WORTH_DROPPING = 1.2
 
 
 class Outlook:
-    """`correlations` are those of the `updated` elements across each move, as it is done now."""
+    """`reach` marks the elements of each move, and `correlations` are theirs across it now."""
 
     def __init__(
         self,
         moves: Sequence[Move],
-        updated: Indices,
+        reach: np.ndarray,
         correlations: np.ndarray,
         overhead: float,
         may_thin: bool,
@@ -37,13 +36,11 @@ class Outlook:
         correlations = np.maximum(correlations, OVER_RELAXATION)  # Anything lower is noise.
         memory = np.clip(np.maximum(correlations, 0.3 * correlations**2), 0.03, 1.0)
         self.logs = np.log(memory) / np.array([[move.frequency] for move in moves])
-        self.reach = np.zeros(correlations.shape)
-        for row, move in zip(self.reach, moves, strict=True):
-            row[np.searchsorted(updated, move.moved)] = 1
-        self.costs = [{n: _cost(x, n) for n in (x.frequency, *x.choices())} for x in moves]
+        self.reach = reach.astype(float)
+        self.options = [{n: _option(x, n) for n in (x.frequency, *x.choices())} for x in moves]
         self.is_free = any(move.needs_settling for move in moves)
 
-    def best(self, periods: Sequence[int]) -> tuple[list[float], int, int]:
+    def best(self, periods: Sequence[int]) -> tuple[Sequence[float], int, int]:
         """Return the moves' frequencies, one of the periods for ω, and the sweeps in a draw."""
         found = [(*self._climb(period, k > 0), period) for k, period in enumerate(periods)]
         # A free trajectory is safe in the tails. Otherwise ω is made rare only for a clear gain.
@@ -53,30 +50,34 @@ class Outlook:
         )
         return frequencies, period, sweeps
 
-    def _climb(self, period: int, spares_omega: bool) -> tuple[float, list[float], int]:
+    def _climb(self, period: int, spares_omega: bool) -> tuple[float, Sequence[float], int]:
         """Change one move at a time. If it `spares_omega`, the others must reach everything."""
-        counted = np.array([not (spares_omega and move.uses_omega) for move in self.moves])
-        frequencies = [move.frequency for move in self.moves]
-        if not (counted * frequencies @ self.reach).all():
+        counted = [not (spares_omega and move.uses_omega) for move in self.moves]
+        frequencies = tuple(move.frequency for move in self.moves)
+
+        def reaches_all(trial: Sequence[float]) -> bool:
+            return bool((np.multiply(counted, trial) @ self.reach).all())
+
+        if not reaches_all(frequencies):
             return -1.0, frequencies, 1
-        best, sweeps = self._rate(frequencies, period)
+        (best, sweeps), tried = self._rate(frequencies, period), {frequencies}
         for k in [*reversed(range(len(self.moves)))] * 2:
             for choice in self.moves[k].choices():
-                trial = [*frequencies[:k], choice, *frequencies[k + 1 :]]
-                if choice != frequencies[k] and (choice or (counted * trial @ self.reach).all()):
+                trial = (*frequencies[:k], choice, *frequencies[k + 1 :])
+                if trial not in tried and (choice or reaches_all(trial)):
+                    tried.add(trial)
                     rate, own_sweeps = self._rate(trial, period)
                     if rate > best * (_WORTH_CHANGING if choice else _WORTH_DROPPING):
                         best, sweeps, frequencies = rate, own_sweeps, trial
         return best, frequencies, sweeps
 
-    def _rate(self, frequencies: list[float], period: int) -> tuple[float, int]:
+    def _rate(self, frequencies: Sequence[float], period: int) -> tuple[float, int]:
         """Return the slowest element's effective draws for each operation, and the best sweeps."""
         cost, weights = 0.0, []
-        for move, costs, frequency in zip(self.moves, self.costs, frequencies, strict=True):
+        for move, options, frequency in zip(self.moves, self.options, frequencies, strict=True):
             share = 1 / period if move.uses_omega else 1.0
-            cost += share * costs[frequency]
-            more = max(1.0, frequency / move.frequency)
-            weights.append(share * frequency / more**_SATURATION)
+            cost += share * options[frequency][0]
+            weights.append(share * options[frequency][1])
         slowest = -float(np.dot(weights, self.logs).max())
         # A free trajectory's slow spells come and go, and one window misjudges them.
         least = _LEAST_EFFICIENCY / (4 if self.is_free else 1)
@@ -90,5 +91,7 @@ class Outlook:
         return best
 
 
-def _cost(move: Move, frequency: float) -> float:
-    return move.cost(math.ceil(frequency)) * min(frequency, 1.0)
+def _option(move: Move, frequency: float) -> tuple[float, float]:
+    """Return a frequency's cost, and its weight on the move's log correlations."""
+    cost = move.cost(math.ceil(frequency)) * min(frequency, 1.0)
+    return cost, frequency / max(1.0, frequency / move.frequency) ** _SATURATION

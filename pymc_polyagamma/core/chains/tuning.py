@@ -39,7 +39,7 @@ def sweep_cost(moves: Sequence[Move]) -> float:
 
 def matching_sweeps(cost: float, overhead: float) -> int:
     """Return the number of sweeps that cost about half of the driver's overhead for a draw."""
-    return int(np.clip(overhead / (2 * cost), 1, MOST_SWEEPS))
+    return int(min(max(overhead / (2 * cost), 1), MOST_SWEEPS))
 
 
 class Tuner:
@@ -57,6 +57,9 @@ class Tuner:
         self.transition, self.workspaces, self.updated = transition, workspaces, updated
         self.least_windows, self.overhead = least_windows, max(overhead, LEAST_OVERHEAD)
         self.may_thin = may_thin
+        self.reach = np.zeros((len(transition.moves), len(updated)), dtype=bool)
+        for row, move in zip(self.reach, transition.moves, strict=True):
+            row[updated.searchsorted(move.moved)] = True
         systems = [each.layout.system for each in workspaces]
         self.theta = np.unique(np.concatenate([np.append(x.scales, x.parameters) for x in systems]))
         local = [each.positions for x in systems for each in x.local_scales if each.is_binary]
@@ -104,12 +107,10 @@ class Tuner:
         moments = observer.mean, np.sqrt(observer.spread / observer.count)
         window = Window(self.number, self.theta, observer.trace, observer.samples, *moments)
         wants_more = self.number + 1 < self.least_windows
-        for k, move in enumerate(transition.moves):
-            own = np.searchsorted(self.updated, move.moved)
-            slowest = (
-                0.0 if correlations is None or is_last else correlations[k, own].max(initial=0)
-            )
-            wants_more |= move.learn(window, float(slowest))
+        heeded = 0.0 if correlations is None or is_last else correlations
+        slowest = np.where(self.reach, heeded, 0.0).max(axis=1, initial=0)
+        for move, correlation in zip(transition.moves, slowest.tolist(), strict=True):
+            wants_more |= move.learn(window, correlation)
         if wants_more and not is_last:
             self._open_window(self.number + 1)
         elif correlations is not None and any(move.needs_settling for move in transition.moves):
@@ -140,13 +141,12 @@ class Tuner:
     def _choose(self, correlations: np.ndarray) -> None:
         transition = self.transition
         # An indicator that is nearly certain seldom flips, and thinning for it would be a waste.
-        is_certain = transition.observer.spread[self.updated] == 0
-        correlations = np.where(is_certain & np.isin(self.updated, self._binary), 0, correlations)
+        is_certain = np.zeros(len(transition.state), dtype=bool)
+        is_certain[self._binary] = transition.observer.spread[self._binary] == 0
+        correlations = np.where(is_certain[self.updated], 0, correlations)
         period = transition.gate.period
         periods = [period, _RARE_PERIOD] if self.may_thin and period == 1 else [period]
-        outlook = Outlook(
-            transition.moves, self.updated, correlations, self.overhead, self.may_thin
-        )
+        outlook = Outlook(transition.moves, self.reach, correlations, self.overhead, self.may_thin)
         frequencies, period, transition.sweeps = outlook.best(periods)
         for move, frequency in zip(transition.moves, frequencies, strict=True):
             move.set_frequency(frequency, period)

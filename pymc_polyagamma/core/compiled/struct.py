@@ -21,6 +21,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
+from pymc_polyagamma.core.arrays import address_of
 from pymc_polyagamma.core.compiled.jit import digest, no_garbage_collection, require_compiler
 from pymc_polyagamma.core.compiled.machine_code import MachineCode, array_words
 from pymc_polyagamma.core.compiled.spare_cores import compiling_elsewhere
@@ -112,7 +113,7 @@ def _reader(expected: Any) -> Callable[[Any], tuple[Any, ...]]:
         def read(value: Any) -> tuple[Any, ...]:
             if value.dtype != dtype or value.ndim != ndim or not value.flags.c_contiguous:
                 raise TypeError(f"expected {expected}, not {value!r}")
-            return (value.ctypes.data, *value.shape)
+            return (address_of(value), *value.shape)
 
     elif isinstance(expected, StructType):
         cls = expected.cls

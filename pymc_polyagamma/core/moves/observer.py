@@ -42,7 +42,7 @@ class Observer(Struct):
         self.jumps = np.zeros((moves, len(state)))
         self.mean, self.spread = np.zeros((2, len(state)))
         self.traced, self.trace = slots(traced), np.zeros((length, len(traced)))
-        self.samples = np.tile(state, (samples, 1))
+        self.samples = state[None].repeat(samples, axis=0)
         self.stride = max(1, length // max(1, samples))
 
     @method
@@ -75,8 +75,7 @@ class Observer(Struct):
         progress = self.jumps[:, positions] / (2 * np.where(spread > 0, spread, np.inf))
         # Among many elements some look slow by chance, so allow for the largest likely error.
         allowance = math.exp(math.sqrt(math.log(max(1, len(positions))) / max(1, self.count)))
-        for row in progress:
-            if len(moved := row[row > 0]):
-                typical = math.exp(np.log(moved).mean())
-                np.clip(typical, row / allowance, row * allowance, out=row)
-        return 1 - progress
+        is_moved = progress > 0
+        logs = np.log(progress, np.zeros_like(progress), where=is_moved).sum(axis=1)
+        typical = np.exp(logs / np.maximum(is_moved.sum(axis=1), 1))[:, None]
+        return 1 - np.minimum(np.maximum(typical, progress / allowance), progress * allowance)

@@ -92,7 +92,8 @@ class BorderedFactor(Factor):
         self.tail = tail
         border = numbers[storage.border_start : storage.diagonal_start]
         self.border = border.reshape(storage.tail, storage.padded)
-        self.pivots, self.below = np.split(numbers[storage.diagonal_start :], [storage.head])
+        head = numbers[storage.diagonal_start :]
+        self.pivots, self.below = head[: storage.head], head[storage.head :]
         self.row, self.column, self.column_starts, self.row_starts, self.row_entries = storage.lists
         self.inverse, self.inverse_root, self.work = aligned_zeros(3, storage.padded)
         self.complement = np.zeros(storage.tail * (storage.tail + 1) // 2)

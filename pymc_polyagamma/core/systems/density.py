@@ -117,6 +117,14 @@ class Density(Struct):
         self.effect_map.apply(self.coefficients, self.values.numbers, self.effects)
 
     @method
+    def effects_at(self, states: Matrix, state: Vector, effects: Matrix) -> None:
+        """Set the effects at each of some states, by copying those into the chain's `state`."""
+        for k in range(len(states)):
+            copy(states[k], state)
+            self.values.refresh()
+            self.effect_map.apply(self.coefficients, self.values.numbers, effects[k])
+
+    @method
     def exact(self, wanted: int) -> float:
         """Return the log density, set `gradient`, or both."""
         values, effect_gradient = self.values.numbers, self.effect_gradient

@@ -71,11 +71,7 @@ class Workspace:
             effects = density.effects[None]
         else:
             present, effects = self.state.copy(), np.empty((len(states), len(density.effects)))
-            for row, state in zip(effects, states, strict=True):
-                self.state[:] = state
-                self.values.refresh()
-                density.update_effects()
-                row[:] = density.effects
+            density.effects_at(np.ascontiguousarray(states), self.state, effects)
             self.state[:] = present
             self.values.refresh()
         reference.anchor[:] = effects.sum(axis=0) / len(effects)

@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Vector, aligned_zeros
-from pymc_polyagamma.core.compiled.loops import add_multiple, dot
+from pymc_polyagamma.core.compiled.loops import add_multiple, clear, copy, dot
 from pymc_polyagamma.core.compiled.struct import Struct, brief, interface, method
 from pymc_polyagamma.core.families.base import GRADIENT, VALUE
 from pymc_polyagamma.core.moves.move import BOOST_STAT, Move, Noise, acceptance
@@ -91,6 +91,7 @@ class Boost(Move):
     length: float
     target_chance: float
     width: float
+    resting: int
     momentum: Vector
     force: Vector
     target: Vector
@@ -168,19 +169,19 @@ class Boost(Move):
         size, steps = len(momentum), self.steps()
         angle = min(_OVERSHOOT * self.length / steps, self.step)
         angle *= 0.75 + 0.5 * noise.uniform()  # No direction can then resonate.
-        noise.fill_normal(momentum)
+        self.draw_momentum(noise)
         width = self.width if noise.is_deferring and noise.uniform() < _WIDE_SHARE else 1.0
         add_multiple(width - 1, momentum, momentum, size)
         level = coordinates.evaluate(VALUE | GRADIENT, force)
         coordinates.density.pin()
         log_ratio, speeding = -level, -dot(momentum, momentum, size) / 2
         for k in range(steps):
-            self.kick(angle if k else angle / 2)
+            self.kick(angle if k else angle / 2, 1.0)
             self.rotate(angle)
             level = coordinates.evaluate(GRADIENT if k < steps - 1 else VALUE | GRADIENT, force)
             if math.isnan(level):
                 break
-        self.kick(angle / 2)
+        self.kick(angle / 2, 1.0)
         speeding += dot(momentum, momentum, size) / 2
         log_ratio += level - speeding
         noise.diverged |= not log_ratio > -DIVERGENCE
@@ -192,17 +193,25 @@ class Boost(Move):
         return chance
 
     @method
-    def kick(self, time: float) -> None:
-        """Apply the force that the rotation leaves out."""
-        momentum, force, position = self.momentum, self.force, self.coordinates.position
+    def draw_momentum(self, noise: Noise) -> None:
+        clear(self.momentum[: self.resting])
+        noise.fill_normal(self.momentum[self.resting :])
+
+    @method
+    def kick(self, time: float, stiffness: float) -> None:
+        """Apply the force, less that of a rotation with this `stiffness`."""
+        momentum, force = self.momentum[self.resting :], self.force[self.resting :]
+        position = self.coordinates.position[self.resting :]
         for j in range(len(momentum)):
-            momentum[j] += time * (force[j] + position[j])
+            momentum[j] += time * (force[j] + stiffness * position[j])
 
     @method
     def rotate(self, angle: float) -> None:
-        momentum, target, position = self.momentum, self.target, self.coordinates.position
+        copy(self.coordinates.position, self.target)
+        momentum, target = self.momentum[self.resting :], self.target[self.resting :]
         cos, sin = math.cos(angle), math.sin(angle)
         for j in range(len(momentum)):
-            target[j] = cos * position[j] + sin * momentum[j]
-            momentum[j] = cos * momentum[j] - sin * position[j]
-        self.coordinates.move_to(target)
+            start = target[j]
+            target[j] = cos * start + sin * momentum[j]
+            momentum[j] = cos * momentum[j] - sin * start
+        self.coordinates.move_to(self.target)

@@ -97,7 +97,7 @@ class FreeBoost(Boost):
     def _free_trajectory(self, step: float, noise: Noise) -> float:
         """Move, and return the mean chance that a Metropolis test would have given its points."""
         coordinates, momentum, force, ends = self.coordinates, self.momentum, self.force, self.ends
-        noise.fill_normal(momentum)
+        self.draw_momentum(noise)
         level = coordinates.evaluate(VALUE | GRADIENT, force)
         coordinates.density.pin()
         self.start_energy = dot(momentum, momentum, len(momentum)) / 2 - level
@@ -146,12 +146,12 @@ class FreeBoost(Boost):
         position, size, total, top = coordinates.position, len(momentum), 0.0, 0
         target = self.target
         for k in range(count):
+            self.kick(step / 2, 0.0)
             for j in range(size):
-                momentum[j] += step / 2 * force[j]
                 target[j] = position[j] + step * momentum[j]
             coordinates.move_to(target)
             level = coordinates.evaluate(VALUE | GRADIENT, force)
-            add_multiple(step / 2, force, momentum, size)
+            self.kick(step / 2, 0.0)
             gain = self.start_energy + level - dot(momentum, momentum, size) / 2
             self.chance_total += acceptance(gain)
             self.taken += 1

@@ -94,16 +94,16 @@ class Proposal(Struct):
 
         Returns whether a longer window is needed.
         """
-        trace = window.trace[:, np.searchsorted(window.positions, self.positions)]
+        trace = window.trace[:, window.positions.searchsorted(self.positions)]
         count, size = trace.shape
-        deviations = trace - trace.mean(axis=0)
+        self.centre[:] = trace.sum(axis=0) / count
+        deviations = trace - self.centre
         covariance = deviations.T @ deviations / count
         # The old shape keeps a little weight, in case the window hardly moved.
-        shrinkage = min(1.0, 2 * size / count)
-        floor = 1e-3 * np.sum(self.root**2, axis=1)
-        diagonal = np.diag(shrinkage * covariance.diagonal() + floor)
-        self.centre = trace.mean(axis=0)
-        self.root = np.linalg.cholesky((1 - shrinkage) * covariance + diagonal)
+        variances = covariance.diagonal() + 1e-3 * (self.root**2).sum(axis=1)
+        covariance *= 1 - min(1.0, 2 * size / count)
+        covariance.flat[:: size + 1] = variances
+        self.root[:] = np.linalg.cholesky(covariance)
         share, (walked, drawn) = self.independent_share, self.progress
         prefer_independent = drawn * (1 - share) > walked * share
         self.independent_share = _MOSTLY if prefer_independent else 1 - _MOSTLY if share else 0.5
