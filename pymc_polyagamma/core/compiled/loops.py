@@ -6,7 +6,7 @@ Slice assignment and array expressions would do the same, but they allocate, and
 import math
 
 from pymc_polyagamma.core.arrays import Matrix, Slots, Vector
-from pymc_polyagamma.core.compiled.jit import reduction, routine
+from pymc_polyagamma.core.compiled.jit import inlined, reduction, routine
 
 
 @routine
@@ -26,6 +26,12 @@ def copy(source: Vector, target: Vector) -> None:
 def add_multiple(factor: float, source: Vector, target: Vector, count: int) -> None:
     for i in range(count):
         target[i] += factor * source[i]
+
+
+@inlined
+def add_products(weight: float, factors: Vector, source: Vector, target: Vector) -> None:
+    for i in range(len(factors)):
+        target[i] += weight * factors[i] * source[i]
 
 
 @reduction

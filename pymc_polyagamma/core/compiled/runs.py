@@ -4,22 +4,35 @@ A vector of group effects gives a diagonal run, and their common mean a run down
 that is reached through an index costs several times as much.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Slots, Vector, slots
 from pymc_polyagamma.core.compiled.jit import inlined
-from pymc_polyagamma.core.compiled.loops import add_multiple, dot
+from pymc_polyagamma.core.compiled.loops import add_multiple, add_products, dot
 from pymc_polyagamma.core.compiled.struct import Struct, method
 
 _SHORTEST_RUN = 4
-_DIAGONAL, _DOWN, _ACROSS = range(3)
-_STEPS = {_DIAGONAL: (1, 1), _DOWN: (1, 0), _ACROSS: (0, 1)}  # Of the row, and of the column.
+DIAGONAL, DOWN, ACROSS, ELEMENTWISE = range(4)
+# Of the row, of the column, and of the value.
+_STEPS = {DIAGONAL: (1, 1, 0), DOWN: (1, 0, 0), ACROSS: (0, 1, 0), ELEMENTWISE: (1, 1, 1)}
+
+
+def find_runs(
+    indices: Sequence[Indices], steps: Sequence[int], shortest: int
+) -> tuple[np.ndarray, Indices]:
+    """Mark the stretches in which each index grows by its step, and return their lengths too."""
+    is_first = np.ones(len(indices[0]) + 1, dtype=bool)
+    is_first[1:-1] = np.any([np.diff(x) != k for x, k in zip(indices, steps, strict=True)], axis=0)
+    sizes = np.diff(np.flatnonzero(is_first))
+    return np.repeat(sizes >= shortest, sizes), sizes[sizes >= shortest]
 
 
 @inlined
-def _add_products(weight: float, factors: Vector, source: Vector, target: Vector) -> None:
+def _add_weighted(weights: Vector, factors: Vector, source: Vector, target: Vector) -> None:
     for i in range(len(factors)):
-        target[i] += weight * factors[i] * source[i]
+        target[i] += weights[i] * factors[i] * source[i]
 
 
 class Runs(Struct):
@@ -36,19 +49,17 @@ class Runs(Struct):
     kinds: Slots
 
     def __init__(self, row: Indices, column: Indices, value: Indices, factor: Vector) -> None:
-        row, column = row.astype(np.int64), column.astype(np.int64)
+        row, column, value = (x.astype(np.int64) for x in (row, column, value))
         left, parts, lengths, kinds = np.arange(len(row)), [], [], []
-        for kind, (down, across) in _STEPS.items():
+        for kind, (down, across, along) in _STEPS.items():
             place, line = row if down else column, down * column - across * row
-            left = left[np.lexsort((place[left], line[left], value[left]))]
-            follows = (np.diff(place[left]) == 1) & ~np.diff(line[left]).astype(bool)
-            follows &= ~np.diff(value[left]).astype(bool)
-            sizes = np.diff(np.flatnonzero(np.r_[True, ~follows, True])) if len(left) else left
-            is_long = sizes >= _SHORTEST_RUN
-            parts.append(left[np.repeat(is_long, sizes)])
-            left = left[~np.repeat(is_long, sizes)]
-            lengths += sizes[is_long].tolist()
-            kinds += [kind] * is_long.sum()
+            left = left[np.lexsort((place[left], line[left], (value - along * row)[left]))]
+            indices = row[left], column[left], value[left]
+            is_long, sizes = find_runs(indices, _STEPS[kind], _SHORTEST_RUN)
+            parts.append(left[is_long])
+            left = left[~is_long]
+            lengths += sizes.tolist()
+            kinds += [kind] * len(sizes)
         # Neighbours that added to one sum would wait for each other, so go diagonal by diagonal.
         order = np.concatenate([*parts, left[np.argsort((column - row)[left], kind="stable")]])
         self.row, self.column, self.value = (slots(x[order]) for x in (row, column, value))
@@ -63,9 +74,11 @@ class Runs(Struct):
         for k in range(len(kinds)):
             e = starts[k]
             own, weight = factor[e : starts[k + 1]], values[value[e]]
-            if kinds[k] == _DIAGONAL:
-                _add_products(weight, own, source[column[e] :], target[row[e] :])
-            elif (kinds[k] == _DOWN) == transposed:
+            if kinds[k] == DIAGONAL:
+                add_products(weight, own, source[column[e] :], target[row[e] :])
+            elif kinds[k] == ELEMENTWISE:
+                _add_weighted(values[value[e] :], own, source[column[e] :], target[row[e] :])
+            elif (kinds[k] == DOWN) == transposed:
                 target[row[e]] += weight * dot(own, source[column[e] :], len(own))
             else:
                 add_multiple(weight * source[column[e]], own, target[row[e] :], len(own))

@@ -1,7 +1,16 @@
 """Products with one tile of a design matrix A."""
 
+import numpy as np
+
 from pymc_polyagamma.core.arrays import Slots, Tiles, Vector
-from pymc_polyagamma.core.compiled.loops import add_gram, add_product, add_transposed
+from pymc_polyagamma.core.compiled.loops import (
+    add_gram,
+    add_multiple,
+    add_product,
+    add_products,
+    add_transposed,
+    dot,
+)
 from pymc_polyagamma.core.compiled.struct import Struct, method
 from pymc_polyagamma.core.rows.tiling import Tiling
 
@@ -40,6 +49,9 @@ class MixedDesign(Design):
     entry_cell: Slots
     entry_value: Vector
     entry_effect: Slots
+    run_starts: Slots
+    run_lengths: Slots
+    work: Vector
     pair_starts: Slots
     pair_row: Slots
     pair_slot: Slots
@@ -52,20 +64,38 @@ class MixedDesign(Design):
         self.entry_starts, self.entry_row, self.entry_cell, self.entry_value = tiling.entries
         self.pair_starts, self.pair_row, self.pair_slot, self.pair_value = tiling.pairs
         self.entry_effect = tiling.entry_effects
+        self.run_starts, self.run_lengths = tiling.run_starts, tiling.run_lengths
+        self.work = np.zeros(tiling.dense.shape[2])
         self.sparse_width = len(tiling.sparse_effects)
 
     @method
     def add_product(self, tile: int, effects: Vector, target: Vector) -> None:
         self.dense_part.add_product(tile, effects, target)
         row, effect, value = self.entry_row, self.entry_effect, self.entry_value
-        for e in range(self.entry_starts[tile], self.entry_starts[tile + 1]):
+        first = self.entry_starts[tile]
+        for run in range(self.run_starts[tile], self.run_starts[tile + 1]):
+            own, rows = value[first : first + self.run_lengths[run]], target[row[first] :]
+            if effect[first] == effect[first + 1]:
+                add_multiple(effects[effect[first]], own, rows, len(own))
+            else:
+                add_products(1.0, own, effects[effect[first] :], rows)
+            first = np.uint32(first + len(own))
+        for e in range(first, self.entry_starts[tile + 1]):
             target[row[e]] += value[e] * effects[effect[e]]
 
     @method
     def add_gradient(self, tile: int, residuals: Vector, gradient: Vector) -> None:
         self.dense_part.add_gradient(tile, residuals, gradient)
         row, effect, value = self.entry_row, self.entry_effect, self.entry_value
-        for e in range(self.entry_starts[tile], self.entry_starts[tile + 1]):
+        first = self.entry_starts[tile]
+        for run in range(self.run_starts[tile], self.run_starts[tile + 1]):
+            own, rows = value[first : first + self.run_lengths[run]], residuals[row[first] :]
+            if effect[first] == effect[first + 1]:
+                gradient[effect[first]] += dot(own, rows, len(own))
+            else:
+                add_products(1.0, own, rows, gradient[effect[first] :])
+            first = np.uint32(first + len(own))
+        for e in range(first, self.entry_starts[tile + 1]):
             gradient[effect[e]] += value[e] * residuals[row[e]]
 
     @method
@@ -75,7 +105,9 @@ class MixedDesign(Design):
         width, last = len(columns), len(columns) - 1
         crossed = gram[width * (width + 1) // 2 :]
         row, cell, value = self.entry_row, self.entry_cell, self.entry_value
-        entries = range(self.entry_starts[tile], self.entry_starts[tile + 1])
+        entries = range(
+            np.uint32(self._add_columns(tile, weights, crossed)), self.entry_starts[tile + 1]
+        )
         # Four cells at a time, written out: a loop this short costs more than its work. The last
         # cell of a sparse column is its own square.
         for j in range(0, width + 1, 4):
@@ -97,6 +129,23 @@ class MixedDesign(Design):
         row, slot, value = self.pair_row, self.pair_slot, self.pair_value
         for e in range(self.pair_starts[tile], self.pair_starts[tile + 1]):
             paired[slot[e]] += value[e] * weights[row[e]]
+
+    @method
+    def _add_columns(self, tile: int, weights: Vector, crossed: Vector) -> int:
+        """Add the part of the runs that go down a column, and return the entry after them."""
+        columns, work, first = self.dense[tile], self.work, np.int64(self.entry_starts[tile])
+        for run in range(self.run_starts[tile], self.run_starts[tile + 1]):
+            row, cell = self.entry_row[first], self.entry_cell[first]
+            if cell != self.entry_cell[first + 1]:
+                break
+            own, rows = self.entry_value[first : first + self.run_lengths[run]], weights[row:]
+            for i in range(len(own)):
+                work[i] = own[i] * rows[i]
+            for j in range(len(columns)):
+                crossed[cell + j] += dot(work, columns[j][row:], len(own))
+            crossed[cell + len(columns)] += dot(work, own, len(own))
+            first += len(own)
+        return first
 
 
 def make_design(tiling: Tiling) -> Design:

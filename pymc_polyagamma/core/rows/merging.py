@@ -26,7 +26,7 @@ class Merge:
         return Affine(offset, sparse=adder @ counts.sparse)
 
     def grouped_by(self, sparse: csr_array) -> "Merge":
-        """Put together the rows that share their rarest column, so that its sums stay in cache."""
+        """Sort the rows by their rarest column, so that entries lie in runs, and sums in cache."""
         width, rows = sparse.shape[1], sparse[self.kept].tocoo()
         rarity = np.bincount(rows.col, minlength=width) * width + np.arange(width)
         key = np.full(len(self.kept), rarity.max())

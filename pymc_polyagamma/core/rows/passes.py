@@ -19,7 +19,6 @@ from pymc_polyagamma.core.rows.tiling import Pattern, Tiling, tile, tile_shape
 
 # Single trials have a faster sampler, so a handful of repeats among them is not worth merging.
 _WORTH_MERGING = 0.8
-_COLUMNS_IN_CACHE = 20_000
 # A coupled curvature holds each design once for each predictor. Past this size, do without.
 _LARGEST_CONTRASTS = 5e7
 
@@ -35,7 +34,7 @@ def _choose_merge(rows: LikelihoodRows) -> tuple[Merge, bool]:
         if is_single or merge.add_up(trials).offset.max(initial=0) > SLOW_SHAPE:
             merge = no_merge(len(rows))
     for sparse in (x.sparse for x in rows.predictors[:1]):
-        if sparse is not None and sparse.shape[1] > _COLUMNS_IN_CACHE:
+        if sparse is not None:
             merge = merge.grouped_by(sparse)
     return merge, is_single
 

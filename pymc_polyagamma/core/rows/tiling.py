@@ -23,12 +23,14 @@ from pymc_polyagamma.core.arrays import (
     expand_ranges,
     slots,
 )
+from pymc_polyagamma.core.compiled.runs import find_runs
 from pymc_polyagamma.core.memory import require_memory
 from pymc_polyagamma.core.record import Affine
 from pymc_polyagamma.core.rows.interleaving import interleaved
 
 LARGEST_TILE = 256
 _DENSE_FRACTION = 0.1
+_SHORTEST_RUN = 12
 _FEW_COLUMNS = 16  # So few cost less as dense columns, however empty they are.
 # The list of a Gram matrix's entries, the solver's terms, and the work of building both.
 BYTES_PER_GRAM_ENTRY = 160
@@ -59,8 +61,11 @@ class Entries(NamedTuple):
 class Tiling:
     """A design matrix in tiles, padded with zero rows.
 
-    Its Gram matrix is a vector in three runs: dense by dense as a packed triangle; each sparse
+    Its Gram matrix is a vector in three parts: dense by dense as a packed triangle; each sparse
     column by the dense ones and by itself; and the pairs of sparse columns that share some row.
+
+    A tile's `entries` begin with its runs, which lie in successive rows: first those down one
+    column, and then those along a diagonal. `run_starts` shares the `run_lengths` out to tiles.
     """
 
     dense: Tiles
@@ -68,13 +73,17 @@ class Tiling:
     sparse_effects: Slots
     entries: Entries
     entry_effects: Slots
+    run_starts: Slots
+    run_lengths: Slots
     pairs: Entries
     pattern: Pattern
 
     @property
     def product_cost(self) -> float:
         """Counted operations, in about nanoseconds, of one product with a vector."""
-        return 0.12 * self.dense.size + 1.2 * len(self.entries.row)
+        in_runs = int(self.run_lengths.sum())
+        singles = len(self.entries.row) - in_runs
+        return 0.12 * self.dense.size + 1.2 * singles + 0.2 * in_runs + 6 * len(self.run_lengths)
 
     @property
     def gram_cost(self) -> float:
@@ -125,9 +134,8 @@ def tile(design: Affine, kept: Indices, width: int, *, all_dense: bool = False) 
         f"A design of {len(kept):,} rows and {size + len(sparse_effects):,} columns",
     )
 
-    def by_tile(row: np.ndarray, target: np.ndarray, value: np.ndarray) -> Entries:
+    def by_tile(row: Indices, target: Indices, value: Vector, order: Indices) -> Entries:
         starts = np.searchsorted(row, height * np.arange(count + 1))
-        order = interleaved(target, row // height)
         return Entries(
             slots(starts), slots(row[order] % height), slots(target[order]), value[order]
         )
@@ -136,7 +144,9 @@ def tile(design: Affine, kept: Indices, width: int, *, all_dense: bool = False) 
     row_start = sparse.indptr[row]
     one, other = expand_ranges(row_start, np.arange(len(row)) - row_start)
     rarer, commoner, pair = _distinct_pairs(column[one], column[other], np.bincount(column))
-    entries = by_tile(row, column * (size + 1), sparse.data)
+    order, run_tiles, run_lengths = _runs_first(row, sparse.indices, row_start, height)
+    entries = by_tile(row, column * (size + 1), sparse.data, order)
+    products = sparse.data[one] * sparse.data[other]
     lower = np.tril_indices(size)
     partners = np.column_stack([np.tile(dense_effects, (len(sparse_effects), 1)), sparse_effects])
     pattern = [
@@ -150,9 +160,33 @@ def tile(design: Affine, kept: Indices, width: int, *, all_dense: bool = False) 
         sparse_effects=slots(sparse_effects),
         entries=entries,
         entry_effects=slots(sparse_effects[entries.target // (size + 1)]),
-        pairs=by_tile(row[one], pair, sparse.data[one] * sparse.data[other]),
+        run_starts=slots(np.searchsorted(run_tiles, np.arange(count + 1))),
+        run_lengths=slots(run_lengths),
+        pairs=by_tile(row[one], pair, products, interleaved(pair, row[one] // height)),
         pattern=Pattern.join(pattern),
     )
+
+
+def _runs_first(
+    row: Indices, effect: Indices, row_start: Indices, height: int
+) -> tuple[np.ndarray, ...]:
+    """Return the order of the entries, and each run's tile and length."""
+    tiles, places = np.divmod(row, height)
+    left = np.argsort(
+        np.arange(len(row)) - row_start, kind="stable"
+    )  # Each row's first, and so on.
+    parts, run_tiles, run_lengths = [], [], []
+    for step in (0, 1):
+        indices = tiles[left], places[left], effect[left]
+        is_long, sizes = find_runs(indices, (0, 1, step), _SHORTEST_RUN)
+        parts.append(left[is_long])
+        run_tiles.append(tiles[parts[-1][np.cumsum(sizes) - 1]])
+        run_lengths.append(sizes)
+        left = left[~is_long]
+    order = np.concatenate([*parts, left[interleaved(effect[left], tiles[left])]])
+    owners = np.concatenate(run_tiles)
+    lengths = np.concatenate(run_lengths)[np.argsort(owners, kind="stable")]
+    return order[np.argsort(tiles[order], kind="stable")], np.sort(owners), lengths
 
 
 def _distinct_pairs(one: Indices, other: Indices, counts: Indices) -> tuple[np.ndarray, ...]:

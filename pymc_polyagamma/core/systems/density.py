@@ -146,17 +146,21 @@ class Density(Struct):
         for slot in range(2):
             known, parts = self.known_effects[slot], self.known_parts[slot]
             differences = 0 if parts & wanted == wanted else 1
+            if len(effects):  # A look at one mostly saves a look at all.
+                differences += known[-1] != effects[-1]
             for k in range(0 if differences else len(effects)):
                 differences += known[k] != effects[k]
             if not differences:
                 self.latest = slot
-                copy(self.known_gradients[slot], self.effect_gradient)
+                if wanted & GRADIENT:
+                    copy(self.known_gradients[slot], self.effect_gradient)
                 return self.known_levels[slot]
         slot = self.latest = 1 - self.pinned
         level = self.rows.evaluate(effects, wanted, self.effect_gradient)
         self.known_levels[slot], self.known_parts[slot] = level, wanted
         copy(effects, self.known_effects[slot])
-        copy(self.effect_gradient, self.known_gradients[slot])
+        if wanted & GRADIENT:
+            copy(self.effect_gradient, self.known_gradients[slot])
         return level
 
     @method

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from pymc_polyagamma.core.arrays import Indices
 from pymc_polyagamma.core.record import (
+    NO_COEFFICIENT,
     Affine,
     Effects,
     GaussianRows,
@@ -75,8 +76,10 @@ def _compact_effects(forms: Sequence[Form], table: EffectTable) -> tuple[list[Af
     affines = [_renumbered(x, used, used[representative]) for x in affines]
     used = _used_columns(affines)  # Terms may have cancelled.
     effects = table.select(used)
-    # In the order of their coefficients, so that in a plain regression the effects are β.
-    order = np.argsort(effects.coefficient[np.unique(effects.effect, True)[1]], kind="stable")
+    # By value and then coefficient, so that a vector's multiples lie together, and β comes first.
+    first = np.unique(effects.effect, True)[1]
+    coefficient, value = effects.coefficient[first], effects.value[first]
+    order = np.lexsort((coefficient, value, coefficient != NO_COEFFICIENT))
     affines = [_renumbered(x, used, np.argsort(order)) for x in affines]
     return affines, table.select(used[order])
 

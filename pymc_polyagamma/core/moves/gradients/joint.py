@@ -16,14 +16,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Slots, Vector, aligned_zeros, slots
-from pymc_polyagamma.core.compiled.loops import add_multiple, clear, copy, dot
-from pymc_polyagamma.core.compiled.runs import Runs
+from pymc_polyagamma.core.compiled.loops import add_multiple, add_products, clear, copy, dot
+from pymc_polyagamma.core.compiled.runs import ACROSS, DIAGONAL, DOWN, Runs
 from pymc_polyagamma.core.compiled.struct import Struct, method
 from pymc_polyagamma.core.families.base import GIVENS_GRADIENT
 from pymc_polyagamma.core.formulas.callables import Function
 from pymc_polyagamma.core.moves.gradients.hamiltonian import Coordinates
 from pymc_polyagamma.core.record import NO_COEFFICIENT, Values
-from pymc_polyagamma.core.rows.interleaving import interleaved
 from pymc_polyagamma.core.solvers.solver import Block
 from pymc_polyagamma.core.systems.density import Conditional, Density
 from pymc_polyagamma.core.systems.effects import EffectMap
@@ -40,10 +39,8 @@ class ThetaGradient(Struct):
 
     density: Density
     constant: Runs
-    effect: Slots  # These four are of the entries that multiply a coefficient by a varying value.
-    coefficient: Slots
-    value: Slots
-    scale: Vector
+    linear: Runs
+    work: Vector
     function: Function
     weights: Vector
     log_terms: int
@@ -51,11 +48,8 @@ class ThetaGradient(Struct):
 
     def __init__(self, density: Density, effect_map: EffectMap, values: Values) -> None:
         self.density, self.constant, self.log_terms = density, effect_map.constant, values.log_terms
-        linear = effect_map.linear
-        varying = np.flatnonzero(linear.value)
-        varying = varying[interleaved(linear.value[varying])]
-        self.effect, self.coefficient = linear.row[varying], linear.column[varying]
-        self.value, self.scale = linear.value[varying], linear.factor[varying]
+        self.linear = effect_map.linear
+        self.work = np.zeros(np.diff(self.linear.starts).max(initial=0))
         self.function, size = values.function.bind_gradient(), len(values.inputs)
         self.weights, self.result = self.function.inputs[size:], self.function.outputs
 
@@ -65,15 +59,41 @@ class ThetaGradient(Struct):
         density, weights = self.density, self.weights
         for k in range(len(weights)):
             weights[k] = 0.0 if k < len(weights) - self.log_terms else 1.0
-        coefficients, slopes = density.coefficients, density.effect_gradient
-        self.constant.add_product(slopes, density.values.numbers, weights, True)
-        effect, coefficient, value, scale = self.effect, self.coefficient, self.value, self.scale
-        for e in range(len(value)):
-            weights[value[e]] += scale[e] * coefficients[coefficient[e]] * slopes[effect[e]]
+        self.constant.add_product(density.effect_gradient, density.values.numbers, weights, True)
+        self._add_multipliers(density.coefficients, density.effect_gradient)
         terms, weight_value = density.prior.terms, density.prior.weight_value
         for row in range(len(terms)):
             if weight_value[row] and terms[row]:
                 weights[weight_value[row]] += terms[row] / density.values.numbers[weight_value[row]]
+
+    @method
+    def _add_multipliers(self, coefficients: Vector, slopes: Vector) -> None:
+        """Add the gradient over the values that multiply a coefficient."""
+        linear, weights, work = self.linear, self.weights, self.work
+        row, column, value, factor = linear.row, linear.column, linear.value, linear.factor
+        starts, kinds = linear.starts, linear.kinds
+        for k in range(len(kinds)):
+            e = starts[k]
+            own = factor[e : starts[k + 1]]
+            down, across = slopes[row[e] :], coefficients[column[e] :]
+            if kinds[k] == DOWN:
+                weights[value[e]] += across[0] * dot(own, down, len(own))
+            elif kinds[k] == ACROSS:
+                weights[value[e]] += down[0] * dot(own, across, len(own))
+            else:
+                for i in range(len(own)):
+                    work[i] = down[i] * across[i]
+                if kinds[k] == DIAGONAL:
+                    weights[value[e]] += dot(own, work, len(own))
+                else:
+                    add_products(1.0, own, work, weights[value[e] :])
+        last, total = np.uint32(0), 0.0
+        for e in range(starts[len(kinds)], len(row)):
+            if value[e] != last:  # A sum is quicker to keep in a register.
+                weights[last] += total
+                last, total = value[e], 0.0
+            total += factor[e] * coefficients[column[e]] * slopes[row[e]]
+        weights[last] += total
 
     @method
     def pull_back(self, theta: Vector) -> bool:
