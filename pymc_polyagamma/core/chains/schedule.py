@@ -107,6 +107,11 @@ class Schedule:
         self.exact_cost = self.own_cost + (screening or layout.rows).evaluate_cost
         self.screening, self.test_cost = screening, screening.test_cost() if screening else 0.0
         self.values_cost = layout.system.values.function.cost if layout.system.values else 0.0
+        self.reweighs = [Reweigh(workspace, self.own_cost)] if layout.system.precisions else []
+        self.groups = [
+            GroupMove(workspace.density, groups, self.exact_cost, self.reweighs)
+            for groups in (local.groups if boost else ())
+        ]
 
     def moves(self) -> list[Move]:
         local = [self._local(*each) for each in self.local.locals]
@@ -117,7 +122,9 @@ class Schedule:
                 if isinstance(move, Boost):
                     move.width = self.screening.width
         moves = [
-            *self._groups_and_precisions(),
+            *self.groups,
+            *self._heavy_scales(),
+            *self.reweighs,
             *self._given_omega(),
             *local,
             *self._exchanges(),
@@ -140,17 +147,14 @@ class Schedule:
     def _is_wide_shrinkage(self) -> bool:
         return bool(self.layout.lifted) and any(pairs for _, pairs in self.local.locals)
 
-    def _groups_and_precisions(self) -> list[Move]:
-        system, density = self.layout.system, self.workspace.density
-        reweighs = [Reweigh(self.workspace, self.own_cost)] if system.precisions else []
-        groups = self.local.groups if self.boost else ()
-        moves: list[Move] = [GroupMove(density, x, self.exact_cost, reweighs) for x in groups]
+    def _heavy_scales(self) -> list[Move]:
+        system, moves = self.layout.system, list[Move]()
         # Where θ changes no effect, a proposal needs no pass over the rows.
         is_cheap = len(system.scales) and not system.effects.value.any() and not self.screening
-        for reweigh in reweighs if is_cheap else ():
+        for reweigh in self.reweighs if is_cheap else ():
             proposal, cost = Proposal(self.workspace.state, system.scales), reweigh.cost(1)
             moves.append(HeavyScaleMove(self._live(), proposal, reweigh, cost + self.values_cost))
-        return [*moves, *reweighs]
+        return moves
 
     def _exchanges(self) -> list[Move]:
         moves: list[Move] = []
@@ -258,7 +262,7 @@ class Schedule:
         return [
             *stretches,
             *leaps,
-            JointBoost(joint, (start, each + 2 * self.values_cost + metric / 2)),
+            JointBoost(joint, (start, each + 2 * self.values_cost + metric / 2), self.groups),
         ]
 
     def _stretches(self) -> list[Move]:

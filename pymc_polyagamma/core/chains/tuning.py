@@ -57,9 +57,6 @@ class Tuner:
         self.transition, self.workspaces, self.updated = transition, workspaces, updated
         self.least_windows, self.overhead = least_windows, max(overhead, LEAST_OVERHEAD)
         self.may_thin = may_thin
-        self.reach = np.zeros((len(transition.moves), len(updated)), dtype=bool)
-        for row, move in zip(self.reach, transition.moves, strict=True):
-            row[updated.searchsorted(move.moved)] = True
         systems = [each.layout.system for each in workspaces]
         self.theta = np.unique(np.concatenate([np.append(x.scales, x.parameters) for x in systems]))
         local = [each.positions for x in systems for each in x.local_scales if each.is_binary]
@@ -108,7 +105,7 @@ class Tuner:
         window = Window(self.number, self.theta, observer.trace, observer.samples, *moments)
         wants_more = self.number + 1 < self.least_windows
         heeded = 0.0 if correlations is None or is_last else correlations
-        slowest = np.where(self.reach, heeded, 0.0).max(axis=1, initial=0)
+        slowest = np.where(self._reach(), heeded, 0.0).max(axis=1, initial=0)
         for move, correlation in zip(transition.moves, slowest.tolist(), strict=True):
             wants_more |= move.learn(window, correlation)
         if wants_more and not is_last:
@@ -118,6 +115,13 @@ class Tuner:
             self._open_window(_SETTLING)
         else:
             self.stop(correlations)
+
+    def _reach(self) -> np.ndarray:
+        """Mark the updated elements that each move changes."""
+        reach = np.zeros((len(self.transition.moves), len(self.updated)), dtype=bool)
+        for row, move in zip(reach, self.transition.moves, strict=True):
+            row[self.updated.searchsorted(move.moved)] = True
+        return reach
 
     def stop(self, correlations: np.ndarray | None = None) -> None:
         """End all adaptation. A window that is cut short still counts if it is long enough."""
@@ -146,7 +150,9 @@ class Tuner:
         correlations = np.where(is_certain[self.updated], 0, correlations)
         period = transition.gate.period
         periods = [period, _RARE_PERIOD] if self.may_thin and period == 1 else [period]
-        outlook = Outlook(transition.moves, self.reach, correlations, self.overhead, self.may_thin)
+        outlook = Outlook(
+            transition.moves, self._reach(), correlations, self.overhead, self.may_thin
+        )
         frequencies, period, transition.sweeps = outlook.best(periods)
         for move, frequency in zip(transition.moves, frequencies, strict=True):
             move.set_frequency(frequency, period)

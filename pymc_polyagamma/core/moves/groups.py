@@ -1,8 +1,8 @@
 """Proposes all the effects of a grouping factor at once, and decides on each by itself.
 
 They are independent given the rest, so one pass serves them all, with ω integrated out. A group
-whose outcomes are all alike has a long tail, which ω and the reference both hide. These proposals
-have longer tails still: they are Student's t with 2 degrees of freedom, about the tuning draws.
+whose outcomes are all alike has a long tail, which ω and the reference both hide. So the proposals
+have long tails too: they are Student's t with 2 degrees of freedom, about the tuning draws.
 """
 
 import math
@@ -29,6 +29,7 @@ from pymc_polyagamma.core.variates.stream import uniform
 _FEWEST_GROUPS = 5
 _MOST_ROWS_EACH = 64  # On average. Larger groups are as good as Gaussian.
 _MOST_TRIED = 16
+_SLOW = 0.8  # Of the slowest member's correlation across the move.
 _SURE = 600.0  # No proposal is this much rarer than another, in logs.
 _NARROWING = 0.8  # Of the proposal's scale, as the t is wider than a normal.
 
@@ -111,7 +112,7 @@ class GroupMove(Move):
         self.centre, self.old, self.old_levels, self.levels, self.chances = np.zeros(
             (5, len(self.moved))
         )
-        self.spread = np.ones(len(self.moved))
+        self.spread, self.mixes_well = np.ones(len(self.moved)), False
 
     def cost(self, repeats: int) -> float:
         return repeats and (1 + repeats) * self._cost + 8 * repeats * len(self.moved)
@@ -122,6 +123,7 @@ class GroupMove(Move):
     def learn(self, window: Window, correlation: float) -> bool:
         self.centre[:], spread = window.mean[self.moved], _NARROWING * window.sd[self.moved]
         self.spread[:] = np.where(spread > 0, spread, self.spread)
+        self.mixes_well = correlation < _SLOW
         return False
 
     @method

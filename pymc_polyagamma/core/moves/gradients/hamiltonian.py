@@ -84,7 +84,7 @@ class BlockCoordinates(Coordinates):
 
 
 class Boost(Move):
-    """Turns through about `length`, in steps of at most `step`."""
+    """Turns through about `length`, in steps of at most `step`. The first `resting` stay put."""
 
     coordinates: Coordinates
     step: float

@@ -1,6 +1,7 @@
 """The boost on parameters and coefficients together, and how tuning fits its coordinates."""
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc_polyagamma.core.families.base import GRADIENT, VALUE
 from pymc_polyagamma.core.moves.gradients.hamiltonian import QUARTER_TURN
 from pymc_polyagamma.core.moves.gradients.joint import JointCoordinates
 from pymc_polyagamma.core.moves.gradients.no_u_turn import FreeBoost
+from pymc_polyagamma.core.moves.groups import GroupMove
 from pymc_polyagamma.core.moves.observer import Window
 
 _FIRST_SPREAD = 1e-4  # Small enough to difference over, however a parameter is scaled.
@@ -23,18 +25,26 @@ _LARGEST_CORRECTION = 0.6  # Of the pulls, as a share, beyond which refining the
 
 
 class JointBoost(FreeBoost):
-    """Curvatures give it its first coordinates, and then the draws and their gradients do."""
+    """Curvatures give it its first coordinates, and then the draws and their gradients do.
+
+    Steps must shorten as the dimension grows. So where most of it is `groups` whose own moves mix
+    well, their whitened positions rest, and they only follow the others.
+    """
 
     joint: JointCoordinates
 
     tuned: ClassVar[tuple[str, ...]] = (
         *FreeBoost.tuned,
+        "resting",
+        "moved",
         *(f"joint.{name}" for name in ("centre", "root", "inverse_root", "spread", "pulls")),
     )
 
-    def __init__(self, joint: JointCoordinates, costs: tuple[float, float]) -> None:
+    def __init__(
+        self, joint: JointCoordinates, costs: tuple[float, float], groups: Sequence[GroupMove]
+    ) -> None:
         super().__init__(joint, joint.values.state, joint.moved, costs, True)
-        self.joint, self.step = joint, QUARTER_TURN / 3
+        self.joint, self.step, self.groups = joint, QUARTER_TURN / 3, groups
 
     def choices(self) -> tuple[float, ...]:
         """Never none, since leaps alone could stick where their proposal is too thin."""
@@ -47,7 +57,7 @@ class JointBoost(FreeBoost):
         self._fit_curvature()
         self._fit_pulls()
         self._fit_curvature()
-        if jitter[self.moved].all() and joint.begin():
+        if jitter[joint.moved].all() and joint.begin():
             start = joint.position.copy()
             start[len(joint.work) :] = rng.uniform(-1, 1, len(joint.positions))
             joint.move_to(start)
@@ -65,9 +75,19 @@ class JointBoost(FreeBoost):
             self._fit_draws(window.states)
         else:
             self._fit_curvature()
+        if window.number in (1, 2) and not self.resting and self._rest_groups():
+            return True
         wants_more = super().learn(window, correlation)
         is_hard = len(joint.positions) > 24 or (self.free_share == 1 and self.mean_steps > 10)
         return wants_more or window.number < 3 + is_hard
+
+    def _rest_groups(self) -> bool:
+        """Rest the groups that lead the block. The coefficients after them are then marginal."""
+        members = [np.zeros(0, np.int64), *(x.moved for x in self.groups if x.mixes_well)]
+        leading = int(np.argmin(np.isin(self.moved, np.concatenate(members))))
+        if 2 * leading > len(self.moved):
+            self.resting, self.moved = leading, self.moved[leading:]
+        return bool(self.resting)
 
     def _set_root(self, root: Matrix) -> None:
         self.joint.root[:], self.joint.inverse_root[:] = root, np.linalg.inv(root)
