@@ -17,6 +17,7 @@ from pymc_polyagamma.core.moves.groups import GroupMove
 from pymc_polyagamma.core.moves.observer import Window
 
 _FIRST_SPREAD = 1e-4  # Small enough to difference over, however a parameter is scaled.
+_FIRST_STEP = QUARTER_TURN / 3
 _SHORTENINGS = 8
 _NEGLIGIBLE = 1.0  # A pull of fewer standard deviations than this needs no second round.
 _FAR = 1e3  # A difference whose square changes the log density by more is too long.
@@ -44,7 +45,7 @@ class JointBoost(FreeBoost):
         self, joint: JointCoordinates, costs: tuple[float, float], groups: Sequence[GroupMove]
     ) -> None:
         super().__init__(joint, joint.values.state, joint.moved, costs, True)
-        self.joint, self.step, self.groups = joint, QUARTER_TURN / 3, groups
+        self.joint, self.step, self.groups = joint, _FIRST_STEP, groups
 
     def choices(self) -> tuple[float, ...]:
         """Never none, since leaps alone could stick where their proposal is too thin."""
@@ -75,7 +76,9 @@ class JointBoost(FreeBoost):
             self._fit_draws(window.states)
         else:
             self._fit_curvature()
-        if window.number in (1, 2) and not self.resting and self._rest_groups():
+        if window.number in (1, 2) and (self.resting or self._rest_groups()):
+            # The whole's short steps would be slow to grow, and would condemn the turns.
+            self.step, self.mean_steps = max(self.step, _FIRST_STEP), min(self.mean_steps, 8)
             return True
         wants_more = super().learn(window, correlation)
         is_hard = len(joint.positions) > 24 or (self.free_share == 1 and self.mean_steps > 10)
