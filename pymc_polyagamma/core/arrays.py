@@ -15,8 +15,8 @@ Indices: TypeAlias = np.ndarray[tuple[int], np.dtype[np.int64]]
 Slots: TypeAlias = np.ndarray[tuple[int], np.dtype[np.uint32]]
 Words: TypeAlias = np.ndarray[tuple[int], np.dtype[np.uint64]]
 
-# Of a vectorised loop: four vectors of eight. A multiple of it leaves no scalar remainder.
-ELEMENTS_PER_ITERATION = 32
+# Of a vectorised loop: four vectors of four. A multiple of it leaves no scalar remainder.
+ELEMENTS_PER_ITERATION = 16
 # A large array is worked on in slices of about this size, so that its temporaries stay small.
 ELEMENTS_AT_ONCE = 1 << 20
 _CACHE_LINE = 64

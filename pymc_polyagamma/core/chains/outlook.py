@@ -15,6 +15,8 @@ MOST_SWEEPS = 16
 # Rather than store draws that are worth less than this, thin them.
 _LEAST_EFFICIENCY = 0.2
 _SATURATION = 0.3  # Further repeats of a move gain less than the first, by this power.
+# Beyond this, the tails limit a chain, and a squared jump says little of them.
+_MOST_EFFICIENCY = 0.75
 _WORTH_CHANGING = 1.05
 # One lag of a short window flatters a slow chain, so a move is dropped only for a clear gain.
 _WORTH_DROPPING = 1.2
@@ -84,7 +86,7 @@ class Outlook:
         best = (0.0, 1)
         for sweeps in range(1, MOST_SWEEPS + 1 if self.may_thin else 2):
             efficiency = math.tanh(sweeps * slowest / 2)  # (1 − ρ)/(1 + ρ) of an AR(1) chain.
-            rate = efficiency / (self.overhead + sweeps * cost)
+            rate = min(efficiency, _MOST_EFFICIENCY) / (self.overhead + sweeps * cost)
             if rate < best[0] and math.tanh((sweeps - 1) * slowest / 2) >= least:
                 break
             best = (max(rate, best[0]), sweeps)

@@ -173,6 +173,8 @@ class Schedule:
         moves: list[Move] = []
         for phase, blocks in layout.phases:
             cost = _CALL_COST + layout.effects_cost + layout.rows.augment_cost
+            if not (phase or layout.system.values):  # It spoils the pass that a boost and lp share.
+                cost += layout.rows.evaluate_cost
             moves.append(Augment(density, likelihood, phase, cost))
             for number, block in enumerate(blocks):
                 proposals = self._proposals(number) if layout.can_hold_omega else []

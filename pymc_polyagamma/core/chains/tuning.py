@@ -25,7 +25,7 @@ _SETTLING, SETTLING_SWEEPS = _MOST_WINDOWS, 64
 # A draw's share of starting, tuning in Python and storing, which take some 20 ms in any model.
 LEAST_OVERHEAD = 10_000.0
 # The sweep is never dropped: it alone is sure to bring a chain back from a far tail.
-_RARE_PERIOD = 8
+_RARE_PERIOD = 16
 _MOST_KEPT_STATES, _MOST_KEPT_NUMBERS = 256, 4_000_000
 
 

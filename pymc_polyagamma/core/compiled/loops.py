@@ -88,28 +88,24 @@ def add_transposed(columns: Matrix, used: Slots, weights: Vector, sums: Vector) 
 def add_gram(rows: Matrix, weights: Vector, packed: Vector) -> None:
     """Add ``rows @ diag(weights) @ rows.T`` to a lower triangle that is packed row by row.
 
-    Sixteen sums are kept in registers at once, so that each load serves four products. Past the
-    edge of the matrix the last row stands in, and those sums are dropped.
+    Eight sums are kept in registers at once; AVX2 has no room for sixteen. Past the edge of the
+    matrix the last row stands in, and those sums are dropped.
     """
     size = rows.shape[0]
     last = size - 1
-    for j in range(0, size, 4):
+    for j in range(0, size, 2):
         a0, a1 = rows[j], rows[min(j + 1, last)]
-        a2, a3 = rows[min(j + 2, last)], rows[min(j + 3, last)]
         for k in range(0, j + 1, 4):
             b0, b1 = rows[k], rows[min(k + 1, last)]
             b2, b3 = rows[min(k + 2, last)], rows[min(k + 3, last)]
             s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = 0.0
-            s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = 0.0
             for i in range(rows.shape[1]):
                 w, y0, y1, y2, y3 = weights[i], b0[i], b1[i], b2[i], b3[i]
-                x0, x1, x2, x3 = w * a0[i], w * a1[i], w * a2[i], w * a3[i]
+                x0, x1 = w * a0[i], w * a1[i]
                 s00, s01, s02, s03 = s00 + x0 * y0, s01 + x0 * y1, s02 + x0 * y2, s03 + x0 * y3
                 s10, s11, s12, s13 = s10 + x1 * y0, s11 + x1 * y1, s12 + x1 * y2, s13 + x1 * y3
-                s20, s21, s22, s23 = s20 + x2 * y0, s21 + x2 * y1, s22 + x2 * y2, s23 + x2 * y3
-                s30, s31, s32, s33 = s30 + x3 * y0, s31 + x3 * y1, s32 + x3 * y2, s33 + x3 * y3
-            sums = (s00, s01, s02, s03, s10, s11, s12, s13, s20, s21, s22, s23, s30, s31, s32, s33)
-            for cell in range(16):
+            sums = (s00, s01, s02, s03, s10, s11, s12, s13)
+            for cell in range(8):
                 row, column = j + (cell >> 2), k + (cell & 3)
                 if column <= row <= last:
                     packed[(row * (row + 1) >> 1) + column] += sums[cell]

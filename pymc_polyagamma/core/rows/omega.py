@@ -20,7 +20,7 @@ _BLANK_STREAM = np.zeros_like(new_stream(np.random.default_rng(0)))
 # A variate's cost grows in proportion from here. A dispersion under a wide prior comes this far at
 # times, where the data are as good as Poisson, and only the boost could move the coefficients.
 SLOW_SHAPE = 1e10
-_UNIT_COST, _JUMPS_COST, _PEELED_COST = 5.0, 25.0, 250.0
+_UNIT_COST, _JUMPS_COST, _PEELED_COST = 6.0, 25.0, 250.0
 
 
 class Omega(Struct):

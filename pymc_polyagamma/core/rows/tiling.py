@@ -89,7 +89,7 @@ class Tiling:
     def gram_cost(self) -> float:
         width = self.dense.shape[1]
         sparse = len(self.entries.row) * (1.5 + 0.5 * width) + 1.2 * len(self.pairs.row)
-        return 0.015 * self.dense.size * (width + 6) + sparse
+        return 0.025 * self.dense.size * (width + 6) + sparse
 
     def copy_rows(self, rows: Indices, effects: Indices, target: np.ndarray) -> None:
         """Write some rows into zeros that have a column for each of the sorted `effects`."""

@@ -48,7 +48,7 @@ class BorderedStorage:
         self.solve_cost = dense_solve_cost(tail) + self.head * (1 + 0.15 * tail) + 1.5 * len(row)
         self.factor_cost = dense_factor_cost(tail) + 0.1 * self.size
         if head is not None:
-            schur = self.head * (3 + 0.015 * tail * (tail + 6))
+            schur = self.head * (3 + 0.025 * tail * (tail + 6))
             self.factor_cost += schur + head.operations + len(row) * (6 + tail)
 
     def slot(self, row: Indices, column: Indices) -> np.ndarray:
