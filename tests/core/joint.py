@@ -280,6 +280,24 @@ def diagonal_discriminations(rng):
     return discriminations(rng, dense_parameters=0)
 
 
+def many_abilities(rng, people=6):
+    """The same with an intercept, and with enough people to move as groups."""
+    person, item = np.tile(np.arange(people), 2), np.repeat(np.arange(2), people)
+    own, cells = np.arange(people + 1), np.arange(2 * people)
+    factors, value = np.append(own, person), np.append(0 * own, 1 + item)
+    effects, logs = effects_of(np.arange(len(value)), factors, value), people + np.array([1, 2])
+    theta = values_of(lambda t: [1, exp(t), scale_prior(t)], logs, 2, FormulaFunction)
+    intercept = dense(np.ones((len(cells), 1)), people).dense
+    logit = Affine(np.zeros(len(cells)), intercept, indicators([len(own) + cells], effects.size))
+    parts = effects, (binomial(logit, trials=2),), (normal(own, 0.3),), theta
+    system = System(slice(0, len(own)), *parts, NO_SCALES, (), logs, 2)
+    return Joint(
+        problem_of({"ability": people, "intercept": 1, "log": 2}, system),
+        lambda rng: np.append(rng.normal(0.3, 1, len(own)), rng.normal(0, SCALE_SD, 2)),
+        lambda x, rng: rng.binomial(2, expit(x[people] + x[person] * np.exp(x[logs[item]]))),
+    )
+
+
 def no_coefficients(rng, rows=5):
     """Three positive slopes, of which the first two are dense parameters."""
     x, own = rng.normal(size=(rows, 3)), np.arange(3)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pymc_polyagamma.core.compiled.runs import Runs
+from pymc_polyagamma.core.compiled.runs import ELEMENTWISE, Runs
 
 
 @pytest.mark.parametrize("fill", [0.0, 0.1, 0.6, 1.0])
@@ -20,3 +20,13 @@ def test_a_product_equals_that_of_the_dense_matrix(fill, transposed):
     runs.add_product(source, values, target, transposed)
     np.testing.assert_allclose(target, 1 + dense @ source)
     assert fill != 0.1 or set(runs.kinds) == {0, 1, 2}
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_diagonal_may_have_a_value_for_each_entry(transposed):
+    own, (factor, values, source) = np.arange(9), np.random.default_rng(0).normal(size=(3, 11))
+    runs, target = Runs(own + 2, own, own + 1, factor[:9]), np.zeros(11)
+    dense = np.diag(factor[:9] * values[1:10], k=2 if transposed else -2)
+    runs.add_product(source, values, target, transposed)
+    np.testing.assert_allclose(target, dense @ source)
+    assert runs.kinds.tolist() == [ELEMENTWISE]

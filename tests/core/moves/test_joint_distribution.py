@@ -24,6 +24,7 @@ from pymc_polyagamma.core.moves.shaping.scales import Flips, ScaleMove
 from pymc_polyagamma.core.moves.shaping.shrinkage import ShrinkageMove
 from pymc_polyagamma.core.moves.shaping.stretch import StretchMove
 from pymc_polyagamma.core.record import NO_OWNER
+from pymc_polyagamma.core.rows import passes
 from pymc_polyagamma.core.rows.interface import StackedLayout
 from pymc_polyagamma.core.solvers import blocking
 from pymc_polyagamma.core.solvers.wide import WideBlock
@@ -72,13 +73,22 @@ def prepare(build, moves, boost=True, outcomes=None):
     return model, chain
 
 
+@functools.cache
+def row_order(likelihood):
+    return passes._choose_merge(likelihood)[0].kept
+
+
 def observe(chain, outcomes):
     """Put new outcomes in place of the old, which spares laying the rows out again."""
     for workspace in chain.workspaces:
         rows, left = workspace.layout.rows, np.atleast_2d(outcomes)
-        for part in getattr(rows, "parts", [rows]) if rows.fixed_counts else ():
+        parts = zip(
+            getattr(rows, "parts", [rows]), workspace.layout.system.likelihoods, strict=True
+        )
+        for part, likelihood in parts if rows.fixed_counts else ():
             count = len(part.tilings)  # The outcomes are the first givens, one for each predictor.
-            part.offsets[0, count : 2 * count, : left.shape[1]], left = left[:count], left[count:]
+            own, left = left[:count, row_order(likelihood)], left[count:]
+            part.offsets[0, count : 2 * count, : own.shape[1]] = own
         workspace.density.known_parts[:] = 0
 
 
@@ -348,6 +358,17 @@ def test_exchanges_that_see_stale_outcomes_are_caught():
 def test_a_mild_scale_among_the_parameters_preserves_the_joint_distribution(monkeypatch):
     monkeypatch.setattr(probing, "_MILD", np.inf)
     assert largest_discrepancy(*prepare(joint.scale_and_parameter, JOINT)) < LIMIT
+
+
+@pytest.mark.parametrize("free_share", [0.1, 1.0])
+def test_resting_groups_preserve_the_joint_distribution_unless_the_log_terms_are_off(free_share):
+    model, chain = prepare(joint.many_abilities, {JointBoost, GroupMove}, outcomes=np.ones(12))
+    boost = only(chain, JointBoost)
+    boost.free_share = free_share
+    assert boost.resting == 6
+    assert largest_discrepancy(model, chain) < LIMIT
+    chain.workspaces[0].values.ones[:] = 0.8
+    assert largest_discrepancy(model, chain) > LIMIT
 
 
 def test_a_funnel_move_with_a_wrong_jacobian_is_caught():

@@ -20,20 +20,35 @@ def mixed_logit(rng, rows, first=0):
     return Affine(rng.integers(2, size=rows) * 0.3, blocks, groups)
 
 
+def crossed_logit(rng):
+    """Two factors with slopes, and a few empty cells."""
+    first, second = np.nonzero(rng.random((22, 20)) < 0.96)
+    groups = indicators([3 + first, 25 + second], WIDTH)
+    groups.data = rng.normal(size=groups.nnz)
+    return Affine(np.zeros(len(first)), dense(rng.normal(size=(len(first), 3))).dense, groups)
+
+
+def test_crossed_factors_have_both_kinds_of_run_and_single_entries():
+    [tiling] = lay_out_rows([binomial(crossed_logit(np.random.default_rng(0)))], WIDTH).tilings
+    lengths = tiling.run_lengths[: tiling.run_starts[1]]
+    ends, effects = np.cumsum(lengths), tiling.entry_effects
+    assert set(effects[ends - 1] - effects[ends - 2]) == {0, 1}
+    assert ends[-1] < tiling.entries.starts[1]
+
+
 def likelihoods(rng, rows=1500):
     trials = rng.integers(4, size=rows)
     counts = rng.multinomial(trials, [0.2, 0.3, 0.5]).T
     logits = (Affine(np.zeros(rows)), mixed_logit(rng, rows), mixed_logit(rng, rows, 3))
     return {
         "binomial": [binomial(mixed_logit(rng, rows), counts[0], trials)],
+        "crossed": [binomial(crossed_logit(rng), 1.0, 2)],
         "softmax": [multinomial_rows(logits, counts)],
     }
 
 
-@pytest.mark.parametrize("names", [["binomial"], ["softmax"], ["softmax", "binomial"]])
-@pytest.mark.parametrize("columns_in_cache", [0, WIDTH])
-def test_value_gradient_and_curvature_match_the_plain_density(names, columns_in_cache, monkeypatch):
-    monkeypatch.setattr(passes, "_COLUMNS_IN_CACHE", columns_in_cache)
+@pytest.mark.parametrize("names", [["binomial"], ["softmax"], ["softmax", "binomial"], ["crossed"]])
+def test_value_gradient_and_curvature_match_the_plain_density(names):
     rng = np.random.default_rng(0)
     parts = [part for name in names for part in likelihoods(rng)[name]]
     layout, effects = lay_out_rows(parts, WIDTH), rng.normal(size=WIDTH)
