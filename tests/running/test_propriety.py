@@ -163,3 +163,24 @@ def test_a_proper_posterior_under_a_flat_prior_is_sampled():
     draws = models.natively(flat([np.ones(20)], y=GROUP == 0), draws=2000)["posterior"]["b"]
     # The probability is Beta(5, 15), so its logit has mean ψ(5) − ψ(15) and sd 0.54.
     assert float(draws.mean()) == pytest.approx(-sum(1 / np.arange(5, 15)), abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("freedom", "flat_columns", "y", "is_proper"),
+    [
+        (1, [1], x > 0.3, False),
+        (1, [1], MIXED, True),
+        (1, [1], MIXED * (GROUP > 0), True),  # The other rows hold the intercept.
+        (1, [1], x + (GROUP == 0) > 0.3, True),  # It takes both slopes, and their tails multiply.
+        (2, [1], x > 0.3, True),
+        (2, [1, MIXED], x > 0.3, False),
+    ],
+)
+def test_a_heavy_tail_must_outweigh_the_flat_coefficients_room(freedom, flat_columns, y, is_proper):
+    columns = np.column_stack([each * np.ones(20) for each in flat_columns])
+    with pm.Model() as model:
+        eta = columns @ pm.Flat("a", shape=len(flat_columns))
+        eta += np.column_stack([GROUP == 0, x]) @ pm.StudentT("b", freedom, shape=2)
+        pm.Bernoulli("y", logit_p=eta, observed=y)
+    assert ("proper" if is_proper else "improper. b[1] separates") in verdict(model)
+    assert (verdict(model) == "proper") == is_proper

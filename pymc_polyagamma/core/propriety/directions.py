@@ -3,6 +3,10 @@
 The posterior of a system's coefficients is improper exactly if there is a direction in which the
 Gaussian rows are constant and no likelihood row falls: a rank-deficient design, or complete or
 quasi-complete separation (Albert and Anderson, 1984, Biometrika 71, 1-10).
+
+Heavy tails add a case. If one coefficient separates the outcomes completely, k flat directions have
+room in proportion to its kth power. A Student's t with k or fewer degrees of freedom has no such
+moment.
 """
 
 import dataclasses
@@ -13,7 +17,7 @@ from scipy.sparse import csr_array
 
 from pymc_polyagamma.core.arrays import Indices, Vector
 from pymc_polyagamma.core.propriety.null_space import is_echelon, null_space
-from pymc_polyagamma.core.record import NO_COEFFICIENT, Affine, Problem, System
+from pymc_polyagamma.core.record import LAPLACE, NO_COEFFICIENT, Affine, Problem, System
 from pymc_polyagamma.errors import NotConjugateError
 
 _FIRST_ROWS = 500
@@ -36,6 +40,14 @@ def check_propriety(problem: Problem, state: Vector) -> None:
         if found is not None:
             direction, separates = found
             raise NotConjugateError(_refusal(problem, system, flat @ direction, separates))
+        for runaway in _runaway_coefficients(system, values, effects, flat):
+            name = problem.label(system.coefficients.start + runaway)
+            raise NotConjugateError(
+                f"The posterior is improper. {name} separates the outcomes completely, and its "
+                f"prior's tails are too heavy for the flat prior of "
+                f"{_names(problem, system, abs(flat).sum(axis=1))}. Give those a proper prior, "
+                "such as a wide Normal."
+            )
 
 
 def _typical_values(problem: Problem, system: System, state: Vector) -> Vector:
@@ -130,7 +142,7 @@ def _unbounded_direction(margins: _Margins) -> tuple[Vector, bool] | None:
     count, width = len(margins.winner), margins.basis.shape[1]
     if not count:
         return np.ones(width), False
-    chosen = np.unique(np.linspace(0, count - 1, _FIRST_ROWS + 10 * width).astype(int))
+    chosen = _spread_over(count, _FIRST_ROWS + 10 * width)
     while True:
         matrix, sizes = margins.matrix(chosen)
         matrix = csr_array(matrix @ sparse.diags_array(1 / sizes))
@@ -153,6 +165,54 @@ def _unbounded_direction(margins: _Margins) -> tuple[Vector, bool] | None:
         chosen = np.union1d(chosen, worst[objection[worst] > 0])
 
 
+def _spread_over(count: int, most: int) -> Indices:
+    return np.unique(np.linspace(0, count - 1, most).astype(int))
+
+
+def _runaway_coefficients(
+    system: System, values: Vector, effects: csr_array, flat: csr_array
+) -> Indices:
+    """Return the heavy-tailed coefficients that separate completely, beside the flat directions."""
+    width = flat.shape[1]
+    heavy = _heavy_coefficients(system, effects, width)
+    if not len(heavy):
+        return heavy
+    own = sparse.eye_array(system.size, format="csc")[:, heavy]
+    margins = _Margins(system, values, effects @ sparse.hstack([flat, own], format="csr"))
+    count, suspects = len(margins.winner), list(range(len(heavy)))
+    for most in (_FIRST_ROWS, count):  # A few rows clear nearly all.
+        if suspects:
+            matrix, sizes = margins.matrix(_spread_over(count, most))
+            scaled = sparse.csc_array(matrix @ sparse.diags_array(1 / sizes))
+            suspects = [j for j in suspects if _has_room(scaled[:, [*range(width), width + j]])]
+    return heavy[suspects]
+
+
+def _heavy_coefficients(system: System, effects: csr_array, most_freedom: int) -> Indices:
+    """Return those whose only Gaussian row is their own, and is a Student's t this heavy."""
+    if not system.heavy_rows:
+        return np.zeros(0, np.int64)
+    parts = [rows.residual.to_sparse(effects.shape[0]) @ effects for rows in system.gaussian]
+    entries = sparse.vstack(parts, format="coo")
+    freedom = np.concatenate(
+        [
+            np.full(len(x.weight), np.inf) if x.freedom is None else x.freedom
+            for x in system.gaussian
+        ]
+    )[entries.row]
+    is_own = np.bincount(entries.row)[entries.row] * np.bincount(entries.col)[entries.col] == 1
+    return entries.col[is_own & (freedom != LAPLACE) & (freedom <= most_freedom)]
+
+
+def _has_room(matrix: sparse.csc_array) -> bool:
+    """Say whether some direction makes every margin positive, but for those that none changes."""
+    from scipy.optimize import linprog
+
+    rows = csr_array(matrix)[abs(matrix).sum(axis=1) > _ROUNDING**1.5]
+    result = linprog(np.zeros(rows.shape[1]), -rows, -np.ones(rows.shape[0]), bounds=(None, None))
+    return bool(result.success and (rows @ result.x > 0).all())
+
+
 def _unseen_direction(matrix: csr_array) -> Vector | None:
     matrix.data[abs(matrix.data) < _ROUNDING**1.5] = 0  # All that is left of terms that cancel.
     null = null_space(matrix, np.ones(matrix.shape[0]))
@@ -168,11 +228,15 @@ def _separating_direction(matrix: csr_array) -> Vector | None:
     return result.x if result.success and (matrix @ result.x).max() > _NULL_MARGIN else None
 
 
-def _refusal(problem: Problem, system: System, direction: Vector, separates: bool) -> str:
+def _names(problem: Problem, system: System, direction: Vector) -> str:
     involved = system.coefficients.start + np.flatnonzero(direction)
     names = ", ".join(problem.label(position) for position in involved[:_NAMES_SHOWN])
-    if len(involved) > _NAMES_SHOWN:
-        names += f" and {len(involved) - _NAMES_SHOWN} more"
+    more = len(involved) - _NAMES_SHOWN
+    return f"{names} and {more} more" if more > 0 else names
+
+
+def _refusal(problem: Problem, system: System, direction: Vector, separates: bool) -> str:
+    names = _names(problem, system, direction)
     if separates:
         cause = "the outcomes are separated in that direction, so the likelihood never falls"
         remedy = ""

@@ -145,7 +145,7 @@ class MixedDesign(Design):
                 crossed[cell + j] += dot(work, columns[j][row:], len(own))
             crossed[cell + len(columns)] += dot(work, own, len(own))
             first += len(own)
-        return first
+        return int(first)
 
 
 def make_design(tiling: Tiling) -> Design:
