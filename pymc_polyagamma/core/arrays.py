@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 Vector: TypeAlias = np.ndarray[tuple[int], np.dtype[np.float64]]
 Matrix: TypeAlias = np.ndarray[tuple[int, int], np.dtype[np.float64]]
 Tiles: TypeAlias = np.ndarray[tuple[int, int, int], np.dtype[np.float64]]
+Singles: TypeAlias = np.ndarray[tuple[int], np.dtype[np.float32]]
+SingleTiles: TypeAlias = np.ndarray[tuple[int, int, int], np.dtype[np.float32]]
 Indices: TypeAlias = np.ndarray[tuple[int], np.dtype[np.int64]]
 # Unsigned, so that numba emits no test for a negative index; short, to save memory traffic.
 Slots: TypeAlias = np.ndarray[tuple[int], np.dtype[np.uint32]]
@@ -36,6 +38,11 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     padded = np.zeros(size + 2 * _CACHE_LINE // 8)
     start = -address_of(padded) % _CACHE_LINE // 8
     return padded[start : start + size].reshape(shape)
+
+
+def aligned_singles(*shape: int) -> np.ndarray:
+    """Return the same in single precision, for an even last axis."""
+    return aligned_zeros(*shape[:-1], shape[-1] // 2).view(np.float32)
 
 
 def slots(indices: ArrayLike) -> np.ndarray:

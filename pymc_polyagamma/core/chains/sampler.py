@@ -89,7 +89,7 @@ class Sampler:
         self.problem, self.boost, self.overhead = problem, boost, overhead
         self._given_layouts, self._starts = layouts, list[Start]()
         self.layouts = lay_out(problem, layouts)
-        self._local_plans = [LocalPlan(layout) for layout in self.layouts]
+        self._local_plans = self._whole_plans = [LocalPlan(each, boost) for each in self.layouts]
         blocks = [b for each in self.layouts for _, own in each.phases for b in own]
         blocks += [block for each in self.layouts for block in each.reference_blocks]
         self.uses_blas = any(block.uses_blas for block in blocks)
@@ -129,7 +129,8 @@ class Sampler:
 
     def _screen_with(self, screening: Screening | None) -> None:
         self._screening = screening
-        self._local_plans = [LocalPlan(layout, bool(screening)) for layout in self.layouts]
+        screened = [LocalPlan(self.layouts[0], self.boost, is_screened=True)] if screening else []
+        self._local_plans = screened or self._whole_plans
         self._count_costs()
 
     @property

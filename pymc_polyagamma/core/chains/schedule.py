@@ -64,10 +64,10 @@ def _draw_cost(block: Block) -> float:
 class LocalPlan:
     """How a system's local scales, indicators and groups move. All chains share it."""
 
-    def __init__(self, layout: SystemLayout, is_screened: bool = False) -> None:
+    def __init__(self, layout: SystemLayout, boost: BoostOption, is_screened: bool = False) -> None:
         has_omega = layout.can_hold_omega and not is_screened
         self.locals: list[tuple[LocalLayout, Shrinkage | None]] = []
-        self.groups = [] if is_screened else list(find_groups(layout))
+        self.groups = list(find_groups(layout)) if boost and not is_screened else []
         self.flipped = layout.system.indicators
         for scales in layout.system.local_scales:
             local = LocalLayout(scales, layout.system.effects, layout.seen_effects(), layout.prior)
@@ -110,7 +110,7 @@ class Schedule:
         self.reweighs = [Reweigh(workspace, self.own_cost)] if layout.system.precisions else []
         self.groups = [
             GroupMove(workspace.density, groups, self.exact_cost, self.reweighs)
-            for groups in (local.groups if boost else ())
+            for groups in local.groups
         ]
 
     def moves(self) -> list[Move]:

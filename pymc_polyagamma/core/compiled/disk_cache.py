@@ -77,6 +77,14 @@ class SealedCache(FunctionCache):
         return Path(self.cache_path, name), repr(purpose).encode()
 
 
+def cache_for(function: Callable[..., Any], stamp: str) -> SealedCache | None:
+    """Return None if there is nowhere to write. Each process then compiles for itself."""
+    try:
+        return SealedCache(function, stamp)
+    except (RuntimeError, OSError):
+        return None
+
+
 @contextlib.contextmanager
 def sealed_caches(stamp: str, overwrite: bool = False) -> Iterator[None]:
     """Give a `SealedCache` to each function that another library declares as cached meanwhile."""

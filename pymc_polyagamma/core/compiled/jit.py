@@ -20,7 +20,7 @@ from numba.core.compiler import Compiler
 from numba.core.typing.templates import builtin_registry
 from numba.extending import register_jitable
 
-from pymc_polyagamma.core.compiled.disk_cache import SealedCache
+from pymc_polyagamma.core.compiled.disk_cache import cache_for
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -61,9 +61,7 @@ def kernel(function: F) -> F:
     if numba.config.DISABLE_JIT:
         return cast(F, lambda *arguments: require_compiler())
     dispatcher = numba.njit(**OPTIONS, nogil=True)(function)
-    # With nowhere to write, each process compiles for itself.
-    with contextlib.suppress(RuntimeError, OSError):
-        dispatcher._cache = SealedCache(function, digest(function.__module__))
+    dispatcher._cache = cache_for(function, digest(function.__module__)) or dispatcher._cache
     return dispatcher
 
 

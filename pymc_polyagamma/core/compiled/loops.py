@@ -5,6 +5,8 @@ Slice assignment and array expressions would do the same, but they allocate, and
 
 import math
 
+import numpy as np
+
 from pymc_polyagamma.core.arrays import Matrix, Slots, Vector
 from pymc_polyagamma.core.compiled.jit import inlined, reduction, routine
 
@@ -55,7 +57,7 @@ def sum_of_logs(numbers: Vector) -> float:
 
 
 @routine
-def add_product(columns: Matrix, used: Slots, factors: Vector, target: Vector) -> None:
+def add_product(columns: np.ndarray, used: Slots, factors: np.ndarray, target: np.ndarray) -> None:
     """Add ``factors[used] @ columns``, four columns at a time, which saves loads and stores."""
     for j in range(0, len(used) - 3, 4):
         a, b, c, d = columns[j], columns[j + 1], columns[j + 2], columns[j + 3]
@@ -68,11 +70,11 @@ def add_product(columns: Matrix, used: Slots, factors: Vector, target: Vector) -
 
 
 @reduction
-def add_transposed(columns: Matrix, used: Slots, weights: Vector, sums: Vector) -> None:
+def add_transposed(columns: np.ndarray, used: Slots, weights: np.ndarray, sums: Vector) -> None:
     """Add ``columns @ weights`` to ``sums[used]``, likewise."""
     for j in range(0, len(used) - 3, 4):
         a, b, c, d = columns[j], columns[j + 1], columns[j + 2], columns[j + 3]
-        p = q = r = s = 0.0
+        p = q = r = s = weights.dtype.type(0)
         for i in range(len(weights)):
             w = weights[i]
             p, q, r, s = p + w * a[i], q + w * b[i], r + w * c[i], s + w * d[i]

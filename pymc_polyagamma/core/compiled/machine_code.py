@@ -5,7 +5,6 @@ a function needs most of the compiler. So only the object code is kept, and ctyp
 numba's own convention: ``status = f(&result, &exception, *arguments)``.
 """
 
-import contextlib
 import ctypes
 import functools
 import pickle
@@ -19,7 +18,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.core.typing import Signature
 
-from pymc_polyagamma.core.compiled.disk_cache import SealedCache
+from pymc_polyagamma.core.compiled.disk_cache import cache_for
 from pymc_polyagamma.core.compiled.jit import OPTIONS, digest
 
 _SCALARS = {types.float64: ctypes.c_double, types.int64: ctypes.c_int64}
@@ -36,14 +35,13 @@ class MachineCode:
 
     def __init__(self, function: Callable[..., Any], signature: Signature) -> None:
         self.function, self.signature = function, signature
-        self.cache: SealedCache | None = None
-        # With nowhere to write, each process compiles for itself.
-        with contextlib.suppress(RuntimeError, OSError):
-            self.cache = SealedCache(function, digest(function.__module__))
+        self.cache = cache_for(function, digest(function.__module__))
+        self._found: bytes | None = None
 
     def stored(self) -> bytes | None:
         """Return the symbol and the object code, if the disk has them."""
-        return self.cache and self.cache.read(self.signature, _codegen())
+        self._found = self._found or (self.cache and self.cache.read(self.signature, _codegen()))
+        return self._found
 
     def is_missing(self) -> bool:
         """Say whether it is yet to be compiled, into a cache that others could share."""

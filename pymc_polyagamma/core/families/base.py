@@ -11,6 +11,7 @@ from pymc_polyagamma.core.compiled.struct import Struct, interface, method
 # What an evaluation is asked for; they add up. The gradient is over the predictors.
 VALUE, GRADIENT, GIVENS_GRADIENT = 1, 2, 4
 TERMS = 8  # Of a pass, with `VALUE` alone: the rows' log densities take their slopes' place.
+ROUGH = 16  # Of a pass, without `VALUE`: single precision will do.
 ALONE = -1
 # A saturated row keeps a little curvature, so that a Newton step stays finite.
 LEAST_CURVATURE = 1e-30

@@ -27,12 +27,9 @@ class Augment(Move):
     phase: int
 
     def __init__(self, density: Density, likelihood: Quadratic, phase: int, cost: float) -> None:
-        super().__init__(np.zeros(0, np.int64))
+        super().__init__(np.zeros(0, np.int64), (0, cost))
         self.density, self.likelihood, self.phase = density, likelihood, phase
-        self._cost, self.uses_omega = cost, True
-
-    def cost(self, repeats: int) -> float:
-        return self._cost
+        self.uses_omega = True
 
     @method
     def run(self, noise: Noise) -> None:
@@ -61,13 +58,10 @@ class Redraw(Move):
     target: Vector
 
     def __init__(self, block: Conditional, over_relax: bool, may_skip: bool, cost: float) -> None:
-        super().__init__(block.positions)
-        self.block, self.may_skip, self._cost, self.uses_omega = block, may_skip, cost, True
+        super().__init__(block.positions, (0, cost))
+        self.block, self.may_skip, self.uses_omega = block, may_skip, True
         self.memory_of_old = OVER_RELAXATION if over_relax else 0.0
         self.target = aligned_zeros(len(block.members))
-
-    def cost(self, repeats: int) -> float:
-        return self._cost
 
     @method
     def run(self, noise: Noise) -> None:

@@ -29,6 +29,7 @@ from pymc_polyagamma.core.variates.stream import uniform
 _FEWEST_GROUPS = 5
 _MOST_ROWS_EACH = 64  # On average. Larger groups are as good as Gaussian.
 _MOST_TRIED = 16
+_MEMBER_COST = 8.0
 _SLOW = 0.8  # Of the slowest member's correlation across the move.
 _SURE = 600.0  # No proposal is this much rarer than another, in logs.
 _NARROWING = 0.8  # Of the proposal's scale, as the t is wider than a normal.
@@ -101,8 +102,9 @@ class GroupMove(Move):
     def __init__(
         self, density: Density, groups: Groups, cost: float, reweighs: Sequence[Reweigh]
     ) -> None:
-        super().__init__(density.first + np.r_[groups.members])
-        self.density, self._cost, self.reweighs = density, cost, tuple(reweighs)
+        super().__init__(density.first + np.r_[groups.members], (cost, cost))
+        self.density, self.reweighs = density, tuple(reweighs)
+        self.step_cost += _MEMBER_COST * len(self.moved)
         # Tuning would seldom see a heavy tail, and so must not drop the move.
         self.is_needed = any(np.isin(groups.rows.row, each.rows).any() for each in reweighs)
         self.coefficients, self.effects, self.rows = (
@@ -113,9 +115,6 @@ class GroupMove(Move):
             (5, len(self.moved))
         )
         self.spread, self.mixes_well = np.ones(len(self.moved)), False
-
-    def cost(self, repeats: int) -> float:
-        return repeats and (1 + repeats) * self._cost + 8 * repeats * len(self.moved)
 
     def choices(self) -> tuple[float, ...]:
         return (1, 2) if self.is_needed else (0, 1, 2, 3)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Vector, Words
 from pymc_polyagamma.core.compiled.jit import routine
+from pymc_polyagamma.core.compiled.loops import dot
 from pymc_polyagamma.core.compiled.struct import Struct, interface, method
 from pymc_polyagamma.core.moves.observer import Window
 from pymc_polyagamma.core.variates.stream import fill_normal, uniform
@@ -53,11 +54,24 @@ def acceptance(log_ratio: float) -> float:
     return (math.exp(log_ratio) if log_ratio < 0 else 1.0) if math.isfinite(log_ratio) else 0.0
 
 
+@routine
+def student_spread(noise: Noise) -> float:
+    """Draw the factor that makes normals a Student's t with 4 degrees of freedom."""
+    return math.sqrt(-2 / math.log(noise.uniform() * noise.uniform()))
+
+
+@routine
+def student_surprise(point: Vector) -> float:
+    """Return minus that distribution's log density, up to a constant."""
+    return (4 + len(point)) / 2 * math.log(4 + dot(point, point, len(point)))
+
+
 class Move(Struct):
     """A step that leaves the posterior invariant, done `repeats` times in every `period`th sweep.
 
     It changes the elements `moved` of the state. While `gain` is not zero, which is only in tuning,
     it adapts its step size as it goes. One that `is_screened` must be reversible, as a whole.
+    Its `costs` are those of starting, and of each step.
     """
 
     repeats: int
@@ -68,8 +82,9 @@ class Move(Struct):
     # The fields that a snapshot of the chain holds: mostly those that tuning sets.
     tuned: ClassVar[tuple[str, ...]] = ("repeats", "period", "rarity")
 
-    def __init__(self, moved: Indices, repeats: int = 1) -> None:
+    def __init__(self, moved: Indices, costs: tuple[float, float], repeats: int = 1) -> None:
         self.moved, self.repeats, self.period = moved, repeats, 1
+        self.start_cost, self.step_cost = costs
         self.rarity = 1  # Its part of the period. The rest is the period of ω, if it uses that.
         self.uses_omega = False
         self.needs_settling = False  # Whether its step must adapt again after the last refit.
@@ -80,7 +95,7 @@ class Move(Struct):
 
     def cost(self, repeats: int) -> float:
         """Return the counted operations of so many repeats, in about nanoseconds."""
-        raise NotImplementedError
+        return repeats and self.start_cost + repeats * self.step_cost
 
     @property
     def frequency(self) -> float:

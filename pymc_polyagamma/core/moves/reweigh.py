@@ -32,17 +32,13 @@ class Reweigh(Move):
     freedom: Vector
 
     def __init__(self, workspace: Workspace, start_cost: float) -> None:
-        super().__init__(np.zeros(0, np.int64))
         precisions = workspace.layout.system.precisions
         assert precisions is not None
+        super().__init__(np.zeros(0, np.int64), (start_cost, _ROW_COST * len(precisions.values)))
         self.density, self.state = workspace.density, workspace.state
         self.positions, self.freedom = slots(precisions.positions), precisions.freedom
         is_heavy = np.isin(workspace.layout.prior.weight_value, precisions.values)
         self.rows = slots(np.flatnonzero(is_heavy))
-        self._cost = start_cost + _ROW_COST * len(self.rows)
-
-    def cost(self, repeats: int) -> float:
-        return self._cost
 
     @method
     def run(self, noise: Noise) -> None:

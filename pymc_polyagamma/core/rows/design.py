@@ -2,7 +2,15 @@
 
 import numpy as np
 
-from pymc_polyagamma.core.arrays import Slots, Tiles, Vector
+from pymc_polyagamma.core.arrays import (
+    Singles,
+    SingleTiles,
+    Slots,
+    Tiles,
+    Vector,
+    aligned_singles,
+    slots,
+)
 from pymc_polyagamma.core.compiled.loops import (
     add_gram,
     add_multiple,
@@ -13,6 +21,8 @@ from pymc_polyagamma.core.compiled.loops import (
 )
 from pymc_polyagamma.core.compiled.struct import Struct, method
 from pymc_polyagamma.core.rows.tiling import Tiling
+
+_NEGLIGIBLE = 1e-20  # Subnormal numbers are very slow on some processors.
 
 
 class Design(Struct):
@@ -40,6 +50,39 @@ class Design(Struct):
         add_gram(self.dense[tile], weights, gram)
 
 
+class SingleDesign(Design):
+    """The same, with its products in single precision, which take about half the time."""
+
+    singles: SingleTiles
+    order: Slots
+    factors: Singles
+    work: Singles
+
+    def __init__(self, tiling: Tiling, singles: SingleTiles) -> None:
+        super().__init__(tiling)
+        self.singles, self.order = singles, slots(np.arange(singles.shape[1]))
+        self.factors = np.zeros(singles.shape[1], np.float32)
+        self.work = aligned_singles(singles.shape[2])
+
+    @method
+    def add_product(self, tile: int, effects: Vector, target: Vector) -> None:
+        factors, work = self.factors, self.work
+        for j in range(len(factors)):
+            factors[j] = effects[self.dense_effects[j]]
+        for i in range(len(work)):
+            work[i] = target[i]
+        add_product(self.singles[tile], self.order, factors, work)
+        for i in range(len(work)):
+            target[i] = work[i]
+
+    @method
+    def add_gradient(self, tile: int, residuals: Vector, gradient: Vector) -> None:
+        work = self.work
+        for i in range(len(work)):
+            work[i] = 0.0 if abs(residuals[i]) < _NEGLIGIBLE else residuals[i]
+        add_transposed(self.singles[tile], self.dense_effects, work, gradient)
+
+
 class MixedDesign(Design):
     """A design with sparse columns beside the dense ones."""
 
@@ -58,9 +101,9 @@ class MixedDesign(Design):
     pair_value: Vector
     sparse_width: int
 
-    def __init__(self, tiling: Tiling) -> None:
+    def __init__(self, tiling: Tiling, dense_part: Design) -> None:
         super().__init__(tiling)
-        self.dense_part = Design(tiling)
+        self.dense_part = dense_part
         self.entry_starts, self.entry_row, self.entry_cell, self.entry_value = tiling.entries
         self.pair_starts, self.pair_row, self.pair_slot, self.pair_value = tiling.pairs
         self.entry_effect = tiling.entry_effects
@@ -148,5 +191,6 @@ class MixedDesign(Design):
         return int(first)
 
 
-def make_design(tiling: Tiling) -> Design:
-    return MixedDesign(tiling) if len(tiling.sparse_effects) else Design(tiling)
+def make_design(tiling: Tiling, singles: SingleTiles | None = None) -> Design:
+    dense = Design(tiling) if singles is None else SingleDesign(tiling, singles)
+    return MixedDesign(tiling, dense) if len(tiling.sparse_effects) else dense

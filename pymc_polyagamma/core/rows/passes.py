@@ -9,7 +9,14 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Indices, Matrix, Tiles, Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.loops import clear, copy
 from pymc_polyagamma.core.compiled.struct import method
-from pymc_polyagamma.core.families.base import ALONE, GIVENS_GRADIENT, GRADIENT, TERMS, Kernel
+from pymc_polyagamma.core.families.base import (
+    ALONE,
+    GIVENS_GRADIENT,
+    GRADIENT,
+    ROUGH,
+    TERMS,
+    Kernel,
+)
 from pymc_polyagamma.core.record import Affine, LikelihoodRows
 from pymc_polyagamma.core.rows.design import Design, make_design
 from pymc_polyagamma.core.rows.interface import Rows
@@ -126,6 +133,7 @@ class Passes(Rows):
     first_tile: int
     last_tile: int
     designs: tuple[Design, ...]
+    rough_designs: tuple[Design, ...]
     places: Indices  # Of each design among the inputs: the predictors, then the varying givens.
     inputs: Tiles  # The offsets themselves, or one tile to work in if some givens vary.
     contrasts: tuple[Design, ...]
@@ -137,7 +145,12 @@ class Passes(Rows):
         count, (_, inputs, height) = len(layout.tilings), layout.offsets.shape
         self.kernel = layout.family.kernel(count, layout.pairs, layout.varying, height)
         self.offsets, self.first_tile, self.last_tile = layout.offsets, tiles.start, tiles.stop
-        self.designs = tuple(map(make_design, layout.tilings + layout.given_tilings))
+        tilings = layout.tilings + layout.given_tilings
+        self.designs = tuple(map(make_design, tilings))
+        self.rough_designs = tuple(
+            design if tiling.singles is None else make_design(tiling, tiling.singles)
+            for tiling, design in zip(tilings, self.designs, strict=True)
+        )
         self.places = np.array([*range(count), *(count + k for k in layout.varying)], np.int64)
         self.inputs = aligned_zeros(1, inputs, height) if layout.varying else layout.offsets
         self.contrasts = tuple(map(make_design, layout.contrasts))
@@ -154,16 +167,19 @@ class Passes(Rows):
     @method
     def evaluate(self, effects: Vector, wanted: int, gradient: Vector) -> float:
         kernel, total = self.kernel, 0.0
+        designs = self.rough_designs if wanted & ROUGH else self.designs
         count = len(kernel.predictors) if wanted & GRADIENT else 0
         count = len(self.designs) if wanted & GIVENS_GRADIENT else count
         kernel.may_skip_terms = not wanted & TERMS
         for tile_number in range(self.first_tile, self.last_tile):
-            givens = self.inputs[self._predict(tile_number, effects), len(kernel.predictors) :]
-            total += kernel.evaluate(givens, wanted & ~TERMS)
+            givens = self.inputs[
+                self._predict(tile_number, effects, designs), len(kernel.predictors) :
+            ]
+            total += kernel.evaluate(givens, wanted & ~(TERMS | ROUGH))
             if wanted & TERMS:
                 self.designs[0].add_gradient(tile_number, kernel.terms, gradient)
             for k in range(count):
-                self.designs[k].add_gradient(tile_number, kernel.slopes[self.places[k]], gradient)
+                designs[k].add_gradient(tile_number, kernel.slopes[self.places[k]], gradient)
         return total
 
     @method
@@ -173,7 +189,7 @@ class Passes(Rows):
             for pair in range(len(self.weights)):
                 clear(self.weights[pair])
             for draw in range(len(effects)):
-                place = self._predict(tile_number, effects[draw])
+                place = self._predict(tile_number, effects[draw], self.designs)
                 kernel.curve(self.inputs[place, len(kernel.predictors) :])
                 for k in range(len(kernel.predictors)):
                     slopes = kernel.slopes[k]
@@ -191,7 +207,7 @@ class Passes(Rows):
                 self.contrasts[pair].add_gram(tile_number, sums, gram[self.contrast_starts[pair] :])
 
     @method
-    def _predict(self, tile_number: int, effects: Vector) -> int:
+    def _predict(self, tile_number: int, effects: Vector, designs: tuple[Design, ...]) -> int:
         """Set the kernel's predictors, and return the tile of `inputs` that has their givens."""
         offsets, predictors, own = self.offsets[tile_number], self.kernel.predictors, self.inputs[0]
         count = len(predictors)
@@ -200,7 +216,7 @@ class Passes(Rows):
             copy(offsets[k], predictors[k] if k < count else own[k])
         for k in range(len(self.designs)):
             target = predictors[k] if k < count else own[self.places[k]]
-            self.designs[k].add_product(tile_number, effects, target)
+            designs[k].add_product(tile_number, effects, target)
         return tile_number if is_fixed else 0
 
 
@@ -224,7 +240,7 @@ class AugmentedPasses(Passes):
         k = phase if count > 1 else 0
         self.omega.restart(key)
         for tile_number in range(self.first_tile, self.last_tile if k < count else 0):
-            givens = self.inputs[self._predict(tile_number, effects), count:]
+            givens = self.inputs[self._predict(tile_number, effects, self.designs), count:]
             self.kernel.make_binomial(givens, k)
             logits, successes, trials = self.kernel.predictors[k], givens[k], givens[count]
             self.omega.fill(trials, logits, omega)

@@ -16,9 +16,11 @@ from pymc_polyagamma.core.arrays import (
     ELEMENTS_AT_ONCE,
     ELEMENTS_PER_ITERATION,
     Indices,
+    SingleTiles,
     Slots,
     Tiles,
     Vector,
+    aligned_singles,
     aligned_zeros,
     expand_ranges,
     slots,
@@ -31,6 +33,7 @@ from pymc_polyagamma.core.rows.interleaving import interleaved
 LARGEST_TILE = 256
 _DENSE_FRACTION = 0.1
 _SHORTEST_RUN = 12
+_SINGLE_SIZES = range(30_000, 8_000_000)  # Larger ones are not worth the memory of a copy.
 _FEW_COLUMNS = 16  # So few cost less as dense columns, however empty they are.
 # The list of a Gram matrix's entries, the solver's terms, and the work of building both.
 BYTES_PER_GRAM_ENTRY = 160
@@ -90,6 +93,16 @@ class Tiling:
         width = self.dense.shape[1]
         sparse = len(self.entries.row) * (1.5 + 0.5 * width) + 1.2 * len(self.pairs.row)
         return 0.025 * self.dense.size * (width + 6) + sparse
+
+    @functools.cached_property
+    def singles(self) -> SingleTiles | None:
+        """The dense part in single precision, where reading it is most of a pass."""
+        if self.dense.shape[1] < _FEW_COLUMNS or self.dense.size not in _SINGLE_SIZES:
+            return None
+        singles = aligned_singles(*self.dense.shape)
+        with np.errstate(all="ignore"):  # Tuning finds out if they are too rough.
+            singles[:] = self.dense
+        return singles
 
     def copy_rows(self, rows: Indices, effects: Indices, target: np.ndarray) -> None:
         """Write some rows into zeros that have a column for each of the sorted `effects`."""

@@ -65,9 +65,8 @@ class Quadratic(Struct):
 class Density(Struct):
     """One chain's view of a system, without the log terms of θ.
 
-    `coefficients` lie in the state, from `first` on. A move starts where
-    the last one ended, so two passes over the rows are remembered: the latest,
-    and one that is `pinned` in case a proposal is rejected.
+    `coefficients` lie in the state, from `first` on. A move starts where the last one ended, so two
+    passes over the rows are remembered: the latest, and one `pinned` in case of a rejection.
     """
 
     coefficients: Vector

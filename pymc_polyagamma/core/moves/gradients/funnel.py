@@ -75,13 +75,9 @@ class FunnelMove(Move):
 
     def __init__(self, joint: JointCoordinates, funnel: Funnel, costs: tuple[float, float]) -> None:
         # It never changes the vector's shape, so another move must be there for that.
-        super().__init__(np.array([funnel.scale]), 2)
+        super().__init__(np.array([funnel.scale]), costs, 2)
         self.joint, self.scale, self.power, self.step = joint, funnel.scale, funnel.power, 0.3
         self.members, self.kept = slots(funnel.members), np.zeros(len(joint.saved))
-        self.start_cost, self.proposal_cost = costs
-
-    def cost(self, repeats: int) -> float:
-        return repeats and self.start_cost + repeats * self.proposal_cost
 
     def choices(self) -> tuple[float, ...]:
         return (2, 4)  # Never none: tuning seldom sees the neck, where it is needed.

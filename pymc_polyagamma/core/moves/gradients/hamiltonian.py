@@ -13,7 +13,7 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Indices, Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.loops import add_multiple, clear, copy, dot
 from pymc_polyagamma.core.compiled.struct import Struct, brief, interface, method
-from pymc_polyagamma.core.families.base import GRADIENT, VALUE
+from pymc_polyagamma.core.families.base import GRADIENT, ROUGH, VALUE
 from pymc_polyagamma.core.moves.move import BOOST_STAT, Move, Noise, acceptance
 from pymc_polyagamma.core.moves.observer import Window
 from pymc_polyagamma.core.systems.density import Conditional, Density
@@ -24,6 +24,7 @@ _SLOW = 0.7  # A trajectory that leaves more correlation than this is lengthened
 _LONGER = 1.6
 _OVERSHOOT = 1.2  # Skew makes a posterior wider than its reference, so steps with room turn on.
 _MOST_STEPS = 48
+_ROUGHEST = 0.01  # Of the error in a whitened force. Badly scaled columns give more.
 # A stand-in's tails are too light, so some screened turns have a momentum of a greater `width`.
 _WIDE_SHARE = 0.25
 DIVERGENCE = 1000.0  # The energy error at which PyMC's NUTS reports one.
@@ -92,11 +93,12 @@ class Boost(Move):
     target_chance: float
     width: float
     resting: int
+    inner_kick: int  # What is wanted of the density between a turn's ends.
     momentum: Vector
     force: Vector
     target: Vector
 
-    tuned: ClassVar[tuple[str, ...]] = (*Move.tuned, "step", "length")
+    tuned: ClassVar[tuple[str, ...]] = (*Move.tuned, "step", "length", "inner_kick")
 
     def __init__(
         self,
@@ -106,7 +108,7 @@ class Boost(Move):
         is_optional: bool,
         may_lengthen: bool,
     ) -> None:
-        super().__init__(moved)
+        super().__init__(moved, costs)
         self.coordinates, self.is_optional, self.may_lengthen = (
             coordinates,
             is_optional,
@@ -114,8 +116,8 @@ class Boost(Move):
         )
         self.step, self.length = 0.9 * QUARTER_TURN, QUARTER_TURN
         self.momentum, self.force, self.target = (aligned_zeros(len(moved)) for _ in range(3))
-        self.start_cost, self.step_cost = costs
         self.target_chance, self.width = _TARGET_ACCEPTANCE, 1.0
+        self.inner_kick = GRADIENT
 
     def weigh_steps(self, other_cost: float) -> None:
         """Aim for fewer rejections where the steps are only a part of a draw's cost.
@@ -134,6 +136,15 @@ class Boost(Move):
         if self.rarity > 1:
             return (0, 1 / self.rarity) if self.is_optional else (1 / self.rarity,)
         return (0, 1, 2, 3) if self.is_optional else (1, 2, 3)
+
+    def prepare(self, jitter: np.ndarray, rng: np.random.Generator) -> None:
+        """Try rough kicks. Any force that depends on the position alone keeps a turn exact."""
+        coordinates = self.coordinates
+        if not self.is_screened and coordinates.density.values.refresh() and coordinates.begin():
+            coordinates.evaluate(GRADIENT, self.force)
+            coordinates.evaluate(GRADIENT | ROUGH, self.target)
+            is_close = math.dist(self.force, self.target) < _ROUGHEST
+            self.inner_kick = GRADIENT | ROUGH if is_close else GRADIENT
 
     def learn(self, window: Window, correlation: float) -> bool:
         # Long tails make the posterior wider than the reference, so a quarter turn falls short.
@@ -178,7 +189,9 @@ class Boost(Move):
         for k in range(steps):
             self.kick(angle if k else angle / 2, 1.0)
             self.rotate(angle)
-            level = coordinates.evaluate(GRADIENT if k < steps - 1 else VALUE | GRADIENT, force)
+            level = coordinates.evaluate(
+                self.inner_kick if k < steps - 1 else VALUE | GRADIENT, force
+            )
             if math.isnan(level):
                 break
         self.kick(angle / 2, 1.0)

@@ -64,6 +64,7 @@ class JointBoost(FreeBoost):
             joint.move_to(start)
             if not math.isfinite(joint.evaluate(VALUE | GRADIENT, self.force)):
                 joint.go_back()
+        super().prepare(jitter, rng)
 
     def learn(self, window: Window, correlation: float) -> bool:
         joint = self.joint

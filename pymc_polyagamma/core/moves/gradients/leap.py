@@ -9,29 +9,32 @@ import math
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Vector
-from pymc_polyagamma.core.compiled.loops import add_multiple, copy, dot
+from pymc_polyagamma.core.compiled.loops import add_multiple, copy
 from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.moves.gradients.joint import JointCoordinates
-from pymc_polyagamma.core.moves.move import Move, Noise, acceptance
+from pymc_polyagamma.core.moves.move import (
+    Move,
+    Noise,
+    acceptance,
+    student_spread,
+    student_surprise,
+)
 
 MOST_LEAPING = 10  # Of dimensions.
 
 
 class Leap(Move):
-    """Works in the coordinates that the joint boost fits. The t has 4 degrees of freedom."""
+    """Works in the coordinates that the joint boost fits."""
 
     joint: JointCoordinates
     target: Vector
     chosen: Vector
 
     def __init__(self, joint: JointCoordinates, costs: tuple[float, float]) -> None:
-        super().__init__(joint.moved, 4)
-        self.joint, self.start_cost, self.proposal_cost = joint, *costs
+        super().__init__(joint.moved, costs, 4)
+        self.joint = joint
         self.target, self.chosen = np.zeros(len(joint.position)), np.zeros(len(joint.saved))
-
-    def cost(self, repeats: int) -> float:
-        return repeats and self.start_cost + repeats * self.proposal_cost
 
     def choices(self) -> tuple[float, ...]:
         return (0, 4, 8, 16)
@@ -45,8 +48,7 @@ class Leap(Move):
         copy(state, self.chosen)
         for _ in range(self.repeats):
             noise.fill_normal(target)
-            spread = math.sqrt(-2 / math.log(noise.uniform() * noise.uniform()))
-            add_multiple(spread - 1, target, target, len(target))
+            add_multiple(student_spread(noise) - 1, target, target, len(target))
             joint.move_to(target)
             proposed = self._log_weight()
             if noise.uniform() < acceptance(proposed - weight):
@@ -58,8 +60,8 @@ class Leap(Move):
     @method
     def _log_weight(self) -> float:
         """Return the log of the posterior's density over the proposal's."""
-        joint, position, size = self.joint, self.joint.position, len(self.target)
+        joint = self.joint
         if not joint.values.refresh():
             return math.nan
         level = joint.density.exact(VALUE) + joint.values.log_density()
-        return level + (4 + size) / 2 * math.log(4 + dot(position, position, size))
+        return level + student_surprise(joint.position)

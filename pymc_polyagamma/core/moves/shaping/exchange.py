@@ -55,9 +55,9 @@ class ExchangeMove(Move):
         columns: Columns,
         cost: float,
     ) -> None:
-        super().__init__(positions[:0])
+        super().__init__(positions[:0], (0, cost))
         is_seen, count = pairs.seen_as != UNSEEN, len(pairs.effect)
-        self.density, self.values, self._cost = density, values, cost
+        self.density, self.values = density, values
         self.positions, self.coefficient = slots(positions[is_seen]), pairs.coefficient[is_seen]
         self.effect = slots(pairs.effect[pairs.seen_as[is_seen]])
         self.numbers, self.columns = columns.numbers[pairs.seen_as[is_seen]], columns.columns
@@ -66,9 +66,6 @@ class ExchangeMove(Move):
         self.signs, self.totals = np.zeros((2, count))
         self.trial, self.kept_logits = np.zeros(len(density.effects)), aligned_zeros(self.rows)
         self.kept = np.zeros(len(values.state))
-
-    def cost(self, repeats: int) -> float:
-        return self._cost
 
     @method
     def run(self, noise: Noise) -> None:

@@ -65,14 +65,11 @@ class LocalWalk(Move):
     def __init__(
         self, values: LiveValues, layout: LocalLayout, repeats: int, cost: float, step: float
     ) -> None:
-        super().__init__(layout.positions, repeats)
+        super().__init__(layout.positions, (0, cost), repeats)
         self.values, self.positions = values, slots(layout.positions)
         self.value_owner, self.steps = layout.value_owner, np.full(len(layout.positions), step)
         self.old, self.log_ratio, self.kept = np.zeros((3, len(layout.positions)))
-        self.is_binary, self._cost = layout.is_binary, cost
-
-    def cost(self, repeats: int) -> float:
-        return repeats * self._cost
+        self.is_binary = layout.is_binary
 
     @method
     def _propose(self, noise: Noise) -> bool:

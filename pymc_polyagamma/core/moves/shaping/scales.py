@@ -16,7 +16,14 @@ from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, aligned_
 from pymc_polyagamma.core.compiled.loops import copy, dot
 from pymc_polyagamma.core.compiled.struct import Struct, method
 from pymc_polyagamma.core.families.base import VALUE
-from pymc_polyagamma.core.moves.move import SCALE_STAT, Move, Noise, acceptance
+from pymc_polyagamma.core.moves.move import (
+    SCALE_STAT,
+    Move,
+    Noise,
+    acceptance,
+    student_spread,
+    student_surprise,
+)
 from pymc_polyagamma.core.moves.observer import Window
 from pymc_polyagamma.core.systems.density import Conditional
 from pymc_polyagamma.core.systems.values import LiveValues
@@ -70,7 +77,7 @@ class Proposal(Struct):
         self.is_independent = noise.uniform() < self.independent_share
         self.is_leap = noise.uniform() < _LEAP_SHARE
         if self.is_independent:
-            spread = math.sqrt(-2 / math.log(noise.uniform() * noise.uniform()))
+            spread = student_spread(noise)
         else:
             spread = self.step * (0.3 + 1.4 * noise.uniform())
             spread *= _LEAP if self.is_leap else 1.0
@@ -79,9 +86,7 @@ class Proposal(Struct):
             new[k] = spread * new[k] + (0.0 if self.is_independent else old[k])
             state[positions[k]] = self.centre[k] + dot(root[k], new, k + 1)
             self.jump += (new[k] - old[k]) * (new[k] - old[k])
-        if not self.is_independent:
-            return 0.0
-        return (4 + size) / 2 * math.log((4 + dot(new, new, size)) / (4 + dot(old, old, size)))
+        return student_surprise(new) - student_surprise(old) if self.is_independent else 0.0
 
     @method
     def adapt(self, chance: float, gain: float) -> None:
@@ -131,7 +136,7 @@ class Flips(Proposal):
 
 
 class ProposalMove(Move):
-    """A Metropolis move on some of θ. `costs` are those of starting, and of each proposal."""
+    """A Metropolis move on some of θ."""
 
     values: LiveValues
     proposal: Proposal
@@ -149,13 +154,8 @@ class ProposalMove(Move):
         costs: tuple[float, float],
         options: tuple[int, ...],
     ) -> None:
-        super().__init__(proposal.positions.astype(np.int64), next(filter(None, options)))
-        self.values, self.proposal = values, proposal
-        self.start_cost, self.proposal_cost = costs
-        self.options = options
-
-    def cost(self, repeats: int) -> float:
-        return repeats and self.start_cost + repeats * self.proposal_cost
+        super().__init__(proposal.positions.astype(np.int64), costs, next(filter(None, options)))
+        self.values, self.proposal, self.options = values, proposal, options
 
     def choices(self) -> tuple[float, ...]:
         return self.options if self.rarity == 1 else (0, 1 / self.rarity)
