@@ -20,7 +20,7 @@ from pymc_polyagamma.core.systems.density import Conditional, Density
 
 QUARTER_TURN = math.pi / 2
 _TARGET_ACCEPTANCE, _FEWEST_REJECTIONS = 0.8, 0.07
-_SLOW = 0.7  # A trajectory that leaves more correlation than this is lengthened.
+_SLOW = 0.8  # A trajectory that leaves more correlation than this is lengthened.
 _LONGER = 1.6
 _OVERSHOOT = 1.2  # Skew makes a posterior wider than its reference, so steps with room turn on.
 _MOST_STEPS = 48
@@ -98,7 +98,13 @@ class Boost(Move):
     force: Vector
     target: Vector
 
-    tuned: ClassVar[tuple[str, ...]] = (*Move.tuned, "step", "length", "inner_kick")
+    tuned: ClassVar[tuple[str, ...]] = (
+        *Move.tuned,
+        "step",
+        "length",
+        "target_chance",
+        "inner_kick",
+    )
 
     def __init__(
         self,
@@ -117,14 +123,15 @@ class Boost(Move):
         self.step, self.length = 0.9 * QUARTER_TURN, QUARTER_TURN
         self.momentum, self.force, self.target = (aligned_zeros(len(moved)) for _ in range(3))
         self.target_chance, self.width = _TARGET_ACCEPTANCE, 1.0
-        self.inner_kick = GRADIENT
+        self.inner_kick, self.other_cost = GRADIENT, 0.0
 
-    def weigh_steps(self, other_cost: float) -> None:
+    def weigh_steps(self, other_cost: float, steps: int = 2) -> None:
         """Aim for fewer rejections where the steps are only a part of a draw's cost.
 
         Rejections fall as the square of the steps, so the best rate is in proportion to that part.
         """
-        share = 2 * self.step_cost / (2 * self.step_cost + self.start_cost + other_cost)
+        self.other_cost, own = other_cost, steps * self.step_cost
+        share = own / (own + self.start_cost + other_cost)
         self.target_chance = 1 - max((1 - _TARGET_ACCEPTANCE) * share, _FEWEST_REJECTIONS)
 
     def cost(self, repeats: int) -> float:
@@ -147,6 +154,8 @@ class Boost(Move):
             self.inner_kick = GRADIENT | ROUGH if is_close else GRADIENT
 
     def learn(self, window: Window, correlation: float) -> bool:
+        if self.other_cost:
+            self.weigh_steps(self.other_cost, max(2, self.steps()))
         # Long tails make the posterior wider than the reference, so a quarter turn falls short.
         has_room = self.may_lengthen and _LONGER * self.steps() < _MOST_STEPS
         lengthen = has_room and correlation > _SLOW and window.number > 0
