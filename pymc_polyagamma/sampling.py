@@ -221,7 +221,9 @@ def _run_whole_chains(
     runner = _runner(executor, cores)
     starts = chain_starts(model, detection, initvals, chain_rngs)
     check_propriety(detection.problem, starts[0].state)
-    outputs.rehearse(detection.initial_point, chains * (draws + schedule.kept_tuning))
+    is_relabelled = not {"coords", "dims"}.isdisjoint(idata_kwargs or {})
+    kept = chains * (draws + schedule.kept_tuning)
+    outputs.rehearse(detection.initial_point, kept, checks_labels=not is_relabelled)
     sampler = Sampler(detection.problem, boost=boost)
     if schedule.keep_tuning and tune is None:
         schedule = dataclasses.replace(schedule, tune=sampler.tuning_draws)

@@ -48,10 +48,13 @@ class Outputs:
             self._mend_overflows(draws, arrays)
         return self._by_name(draws, arrays)
 
-    def rehearse(self, point: Draws, count: int) -> None:
+    def rehearse(self, point: Draws, count: int, checks_labels: bool = True) -> None:
         """Fail before the run, and not after it, if `count` draws cannot be computed or held."""
         draw = {name: value[None] for name, value in point.items()}
-        sizes = {k: v.nbytes for k, v in self._by_name(draw, self._evaluate(draw)).items()}
+        found = self._by_name(draw, self._evaluate(draw))
+        if checks_labels:
+            self._check_labels(found)
+        sizes = {name: value.nbytes for name, value in found.items()}
         needed = 2 * count * sum(sizes.values())  # PyMC's converter makes a copy.
         if needed > installed_memory():
             raise MemoryError(
@@ -59,6 +62,16 @@ class Outputs:
                 f"{max(sizes, key=sizes.__getitem__)!r}, and this machine has "
                 f"{installed_memory() / 1e9:,.1f} GB. Choose fewer `var_names`, or fewer draws."
             )
+
+    def _check_labels(self, draws: Draws) -> None:
+        for name, value in draws.items():
+            dims = self.model.named_vars_to_dims.get(name, ())
+            for dim, length in zip(dims, value.shape[1:], strict=False):
+                if (labels := self.model.coords.get(dim)) is not None and len(labels) != length:
+                    raise ValueError(
+                        f"{name!r} has {length} elements along {dim!r}, which has {len(labels)} "
+                        "labels. Correct its `dims`, or leave it out of `var_names`."
+                    )
 
     def _by_name(self, draws: Draws, arrays: list[np.ndarray]) -> dict[str, np.ndarray]:
         values = dict(draws) | {v.name: x for v, x in zip(self._derived, arrays, strict=True)}

@@ -176,6 +176,19 @@ def test_bad_arguments_are_refused_before_the_first_draw(monkeypatch, options, e
         natively(models.regression(), **options)
 
 
+def test_labels_that_do_not_fit_are_refused_before_the_first_draw(monkeypatch):
+    with models.regression() as model:
+        model.add_coord("level", list("abcdefg"))
+        pm.Deterministic("copies", model["beta"][0] * np.ones(6), dims="level")
+    relabelled = natively(model, idata_kwargs={"coords": {"level": list("abcdef")}})
+    assert relabelled.posterior["copies"].shape[2:] == (6,)
+    with pytest.raises(ValueError, match="conflicting sizes"):
+        with_step(model)
+    monkeypatch.setattr(Chain, "run", None)
+    with pytest.raises(ValueError, match="'copies' has 6 elements along 'level', which has 7"):
+        natively(model)
+
+
 def test_a_model_with_nothing_for_us_is_refused():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("a"), observed=[1, 2])

@@ -16,7 +16,7 @@ MOST_SWEEPS = 16
 _LEAST_EFFICIENCY = 0.2
 _SATURATION = 0.3  # Further repeats of a move gain less than the first, by this power.
 # Beyond this, the tails limit a chain, and a squared jump says little of them.
-_MOST_EFFICIENCY = 0.75
+_MOST_EFFICIENCY = 0.85
 _WORTH_CHANGING = 1.05
 # One lag of a short window flatters a slow chain, so a move is dropped only for a clear gain.
 _WORTH_DROPPING = 1.2

@@ -8,6 +8,7 @@ from scipy.special import expit, log_expit
 from pymc_polyagamma.core import memory
 from pymc_polyagamma.core.chains.mode import find_mode
 from pymc_polyagamma.core.chains.sampler import Sampler
+from pymc_polyagamma.core.families.base import ROUGH
 from pymc_polyagamma.core.moves.gradients.hamiltonian import Boost
 from pymc_polyagamma.core.rows import pooled
 from pymc_polyagamma.errors import NotConjugateError
@@ -25,7 +26,19 @@ BUILDS = [
     *(joint.centred, joint.local_scales, joint.negative_binomial, joint.beside_poisson),
     *(joint.scale_and_parameter, joint.diagonal_discriminations, joint.no_coefficients),
     *(joint.dispersion_parameter, joint.spike_and_slab, joint.local_spike_and_slab),
+    joint.many_abilities,
 ]
+
+
+@pytest.mark.parametrize(("centre", "is_rough"), [(0.0, True), (1e5, False)])
+def test_kicks_are_rough_only_where_single_precision_is_enough(centre, is_rough):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2000, 22))
+    outcomes = rng.random(2000) < expit(x[:, 0] - x[:, 1])
+    x[:, :2] += centre
+    chain = start_chain(regression(x, outcomes))[1]
+    assert chain.workspaces[0].layout.rows.tilings[0].singles is not None
+    assert bool(chain.transition.moves[-1].inner_kick & ROUGH) == is_rough
 
 
 @pytest.mark.parametrize("build", BUILDS)

@@ -9,6 +9,7 @@ import pytest
 from pymc_polyagamma.core.chains import probing
 from pymc_polyagamma.core.chains.sampler import lay_out
 from pymc_polyagamma.core.compiled.runs import Runs
+from pymc_polyagamma.core.families.base import ROUGH
 from pymc_polyagamma.core.moves.gibbs import Augment, Redraw
 from pymc_polyagamma.core.moves.gradients.funnel import FunnelMove
 from pymc_polyagamma.core.moves.gradients.hamiltonian import Boost
@@ -24,7 +25,7 @@ from pymc_polyagamma.core.moves.shaping.scales import Flips, ScaleMove
 from pymc_polyagamma.core.moves.shaping.shrinkage import ShrinkageMove
 from pymc_polyagamma.core.moves.shaping.stretch import StretchMove
 from pymc_polyagamma.core.record import NO_OWNER
-from pymc_polyagamma.core.rows import passes
+from pymc_polyagamma.core.rows import passes, tiling
 from pymc_polyagamma.core.rows.interface import StackedLayout
 from pymc_polyagamma.core.solvers import blocking
 from pymc_polyagamma.core.solvers.wide import WideBlock
@@ -212,6 +213,18 @@ def test_a_shrinkage_move_that_doubles_the_effects_is_caught():
     model, chain = prepare(joint.local_scales, SHRINKAGE)
     [move] = (move for move in chain.transition.moves if isinstance(move, ShrinkageMove))
     move.scale[:] *= 2
+    assert largest_discrepancy(model, chain) > LIMIT
+
+
+def test_rough_kicks_preserve_the_joint_distribution_however_wrong_they_are(monkeypatch):
+    monkeypatch.setattr(tiling, "_FEW_COLUMNS", 0)
+    monkeypatch.setattr(tiling, "_SINGLE_SIZES", range(1000))
+    model, chain = prepare(joint.bernoulli, BOOST)
+    boost, [rows] = only(chain, Boost), chain.workspaces[0].layout.rows.tilings
+    assert boost.inner_kick & ROUGH
+    boost.step, rows.singles[:] = 0.4, 0.7 * rows.singles
+    assert largest_discrepancy(model, chain) < LIMIT
+    rows.dense[:] = rows.singles  # Now the ends are wrong too.
     assert largest_discrepancy(model, chain) > LIMIT
 
 

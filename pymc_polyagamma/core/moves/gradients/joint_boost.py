@@ -18,6 +18,9 @@ from pymc_polyagamma.core.moves.observer import Window
 
 _FIRST_SPREAD = 1e-4  # Small enough to difference over, however a parameter is scaled.
 _FIRST_STEP = QUARTER_TURN / 3
+# Groups with little data each can hold the parameters back. These correlations, by window, first
+# get a longer look, and then wake the groups.
+_HELD_BACK = {3: 0.5, 4: 0.8}
 _SHORTENINGS = 8
 _NEGLIGIBLE = 1.0  # A pull of fewer standard deviations than this needs no second round.
 _FAR = 1e3  # A difference whose square changes the log density by more is too long.
@@ -82,6 +85,10 @@ class JointBoost(FreeBoost):
             self.step, self.mean_steps = max(self.step, _FIRST_STEP), min(self.mean_steps, 8)
             return True
         wants_more = super().learn(window, correlation)
+        if self.resting and correlation > _HELD_BACK.get(window.number, 1):
+            wants_more = True
+            if window.number == max(_HELD_BACK):
+                self.resting, self.moved = 0, joint.moved
         is_hard = len(joint.positions) > 24 or (self.free_share == 1 and self.mean_steps > 10)
         return wants_more or window.number < 3 + is_hard
 

@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 
 from pymc_polyagamma.core.compiled.runs import ACROSS, DIAGONAL, DOWN, ELEMENTWISE
 from pymc_polyagamma.core.families.base import GRADIENT, VALUE
 from pymc_polyagamma.core.formulas.functions import exp
+from pymc_polyagamma.core.moves.gradients.joint_boost import JointBoost
 from pymc_polyagamma.core.record import System
-from tests.core.joint import scale_prior
+from tests.core.joint import many_abilities, scale_prior
 from tests.core.records import (
     NO_SCALES,
     FormulaFunction,
@@ -14,6 +16,7 @@ from tests.core.records import (
     normal,
     problem_of,
     start_chain,
+    tune,
     values_of,
 )
 
@@ -44,3 +47,15 @@ def test_the_force_is_the_gradient_whatever_kind_of_run_a_parameter_multiplies()
     slopes = [(level(start + step) - level(start - step)) / 2e-5 for step in 1e-5 * np.eye(10)]
     level(start)
     np.testing.assert_allclose(force, slopes, rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize(("correlation", "resting"), [(0.3, 6), (0.9, 0)])
+def test_groups_wake_if_they_hold_the_parameters_back(correlation, resting, monkeypatch):
+    learn = JointBoost.learn
+    monkeypatch.setattr(
+        JointBoost, "learn", lambda move, window, _: learn(move, window, correlation)
+    )
+    boost = tune(start_chain(many_abilities(np.random.default_rng(1)).problem)[1]).transition.moves[
+        -1
+    ]
+    assert (boost.resting, len(boost.moved)) == (resting, 9 - resting)
