@@ -234,10 +234,14 @@ def _run_whole_chains(
     ends = np.array([run.states()[end][end] for end in (0, -1)])
     at_ends = None if sampler.reports_lp else sampler.log_densities(ends)
     del sampler  # Free its copy of the design before PyMC makes one for the constant data.
-    values = [value_draws(detection, states, output_rng) for states in run.states()]
+    partial = [own["lp"].copy() for own in run.stats()]
+    values = [
+        value_draws(detection, states, output_rng, own)
+        for states, own in zip(run.states(), partial, strict=True)
+    ]
     density = LogDensity(model, detection)
     later = None if at_ends is None else density.when_read(values, run.states(), at_ends)
-    lp = later or density.of_chains(values, [own["lp"] for own in run.stats()])
+    lp = later or density.of_chains(values, partial)
     idata = to_arviz(outputs, values, run, lp, **idata_kwargs or {})
     if compute_convergence_checks:
         warn_of_poor_convergence(idata, model)

@@ -35,8 +35,7 @@ class LogDensity:
     def constant(self, points: Sequence[Draws], partial: Sequence[float]) -> float | None:
         """Return what the core's `partial` densities at some points lack, if that is a constant."""
         is_single = any(value.dtype == "float32" for value in self._model.value_vars)
-        is_partial = self._detection.imputers or self._detection.left
-        if is_single or is_partial or not np.isfinite(partial).all():
+        if is_single or self._detection.left or not np.isfinite(partial).all():
             return None
         # As written, log(1 − sigmoid(ψ)) loses its digits where ψ is large.
         for graph in (lambda: self._as_written, lambda: self._stable):
@@ -67,7 +66,7 @@ class LogDensity:
         """Return a function of the draws, given the core's density at the very first and last."""
         points = [{name: draws[end] for name, draws in chains[end].items()} for end in (0, -1)]
         constant = self.constant(points, at_ends.tolist()) if np.ptp(at_ends) else None
-        if constant is None:
+        if constant is None or self._detection.imputers:
             return None
         problem, kept = self._detection.problem, np.array(states)  # The user may write to draws.
 

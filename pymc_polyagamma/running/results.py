@@ -16,14 +16,19 @@ from pymc_polyagamma.running.outputs import Draws, Outputs
 from pymc_polyagamma.running.run import Run
 
 
-def value_draws(detection: Detection, states: Matrix, rng: np.random.Generator) -> Draws:
-    """Cut one chain's states into the value variables, and draw the missing outcomes."""
+def value_draws(
+    detection: Detection, states: Matrix, rng: np.random.Generator, lp: Vector | None = None
+) -> Draws:
+    """Cut one chain's states into the value variables, and draw the missing outcomes.
+
+    The core's `lp` has those summed out, so their log probability is added to it.
+    """
     values = {
         v.name: v.read(states).astype(v.dtype, copy=False) for v in detection.problem.variables
     }
     for imputer in detection.imputers:
         dtype = detection.initial_point[imputer.name].dtype
-        values[imputer.name] = np.asarray(imputer.draw(states, rng), dtype)
+        values[imputer.name] = np.asarray(imputer.draw(states, rng, lp), dtype)
     return values
 
 

@@ -12,6 +12,7 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc_polyagamma.core.arrays import Vector
 from pymc_polyagamma.core.chains.sampler import Chain, Sampler, Snapshot
 from pymc_polyagamma.core.chains.schedule import BoostOption
+from pymc_polyagamma.core.moves.move import LP_STAT
 from pymc_polyagamma.core.propriety import check_propriety
 from pymc_polyagamma.reading import Detection
 from pymc_polyagamma.reading.advice import left_to_nuts
@@ -75,8 +76,12 @@ class StepPlan:
                 chain = self.sampler.chain(state, rng, jitter=np.ones(len(state), bool))
                 with contextlib.closing(chain):
                     chain.run(*arrays)
-        points = [{v.name: v.read(draw[0]) for v in self.problem.variables} for draw in draws]
-        return points, stats[:, 0, names.index("lp")].tolist()
+        states, partial = draws[:, 0], stats[:, 0, LP_STAT]
+        for imputer in self.imputers:
+            imputer.draw(states, rng, partial)
+        variables = self.problem.variables
+        points = [{v.name: v.read(x).astype(v.dtype) for v in variables} for x in states]
+        return points, partial.tolist()
 
     def at_default(self, point: PointType) -> set[str]:
         """Name the variables that start where PyMC puts them: a step is not told of `initvals`."""
@@ -118,6 +123,7 @@ class Walk:
         self.plan, self._chain, self._rng, self._progress = plan, chain, rng, progress
         self._blas = one_blas_thread(plan.sampler.uses_blas)
         self._outputs = [v for v in plan.problem.variables if v.updated]
+        self._imputers = [each.for_one_thread() for each in plan.imputers]
         self._names = [v.name for v in self._outputs] + [each.name for each in plan.imputers]
 
     @classmethod
@@ -176,7 +182,10 @@ class Walk:
         with self._blas:
             self._chain.run(draws, stats)
         values = [v.read(draws).astype(v.dtype) for v in self._outputs]
-        values += [x.draw(draws, self._rng).astype(like[x.name].dtype) for x in self.plan.imputers]
+        values += [
+            x.draw(draws, self._rng, stats[:, LP_STAT]).astype(like[x.name].dtype)
+            for x in self._imputers
+        ]
         return [stats, *values]
 
     def _review(self) -> SamplerWarning | None:

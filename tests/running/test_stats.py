@@ -27,6 +27,20 @@ def counts():
     return model
 
 
+def occupancy():
+    X, y = models.data(40)
+    with pm.Model() as model:
+        present = pm.Bernoulli("present", logit_p=X @ pm.Normal("beta", shape=2), initval=1 + 0 * y)
+        pm.Binomial("y", 3, present * pm.math.invlogit(pm.Normal("seen")), observed=2 * y)
+    return model
+
+
+def simulated_counts():
+    with models.regression() as model:
+        pm.Binomial("more", 5, logit_p=model["beta"])
+    return model
+
+
 def two_blocks():
     X, y = models.data()
     with pm.Model() as model:
@@ -35,7 +49,9 @@ def two_blocks():
 
 
 @DRIVERS
-@pytest.mark.parametrize("build", [models.labelled, models.hierarchical, counts])
+@pytest.mark.parametrize(
+    "build", [models.labelled, models.hierarchical, counts, models.with_missing_outcomes, occupancy]
+)
 def test_lp_is_the_cores_number_and_a_constant(monkeypatch, run, build):
     constant, found = LogDensity.constant, []
     monkeypatch.setattr(LogDensity, "constant", lambda *x: found.append(constant(*x)) or found[-1])
@@ -46,7 +62,7 @@ def test_lp_is_the_cores_number_and_a_constant(monkeypatch, run, build):
 
 
 @DRIVERS
-@pytest.mark.parametrize("build", [models.with_missing_outcomes, two_blocks])
+@pytest.mark.parametrize("build", [simulated_counts, two_blocks])
 def test_lp_where_the_cores_number_cannot_serve(run, build):
     model = build()
     assert_lp_is_pymcs(model, run(model))
