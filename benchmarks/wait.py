@@ -3,7 +3,8 @@
     python benchmarks/wait.py [MODEL ...] [--repeats 3]
 
 Each sampler starts from empty caches of its own, as after an install: that run is *cold*. *Warm* is
-the least of the runs that follow. All take 4 chains of 1,000 draws, and check no convergence.
+the least of the runs that follow. They take turns, with 4 chains of 1,000 draws, and check no
+convergence.
 """
 
 import argparse
@@ -53,12 +54,13 @@ def main() -> None:
     )
     print("|---" * 5 + "|")
     for name in options.names or MODELS:
-        for sampler in SAMPLERS:
-            with tempfile.TemporaryDirectory() as caches:
-                (cold, _), *later = (
-                    in_fresh_process(seconds, name, sampler, Path(caches))
-                    for _ in range(1 + max(1, options.repeats))
-                )
+        runs: dict[str, list[tuple[float, float]]] = {sampler: [] for sampler in SAMPLERS}
+        with tempfile.TemporaryDirectory() as caches:
+            for _ in range(1 + max(1, options.repeats)):
+                for k, sampler in enumerate(SAMPLERS):
+                    own = Path(caches, str(k))
+                    runs[sampler].append(in_fresh_process(seconds, name, sampler, own))
+        for sampler, ((cold, _), *later) in runs.items():
             warm, shared = min(later)
             times = f"{cold:.1f} | {warm:.1f} | {shared:.1f}"
             print(f"| {MODELS[name]} | {sampler} | {times} |", flush=True)

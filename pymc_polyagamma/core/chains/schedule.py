@@ -42,6 +42,7 @@ BoostOption = bool | Literal["auto"]
 Shrinkage = tuple[Pairs, Neighbours | Columns]
 
 _CALL_COST = 150.0
+_CHEAP = LEAST_OVERHEAD / 2
 _MOST_LOCAL_REPEATS = 6
 # Shrinkage draws coefficients singly, at a small part of the cost of a wide block. One lag cannot
 # show what such a chain needs, so these were measured on horseshoes of 200 to 1,536 columns.
@@ -237,8 +238,11 @@ class Schedule:
         most = 1 + len(proposal.positions) if len(self.layout.system.parameters) else np.inf
         options = tuple(unit * count for count in _PROPOSAL_COUNTS if count <= most)
         move = ScaleMove(conditional, self._live(), proposal, True, (start, each), options)
-        if not self.layout.can_hold_omega:  # Tuning must learn the scales' shape from this alone.
-            move.repeats = max(n for n in options if n <= len(proposal.positions))
+        # Where ω cannot be held, tuning must learn the scales' shape from this alone.
+        wanted = 1 if self.layout.can_hold_omega else len(proposal.positions)
+        # Where it is cheap, tuning sees what a second proposal gains, and need not guess.
+        wanted = max(wanted, 2 * unit if each < _CHEAP else unit)
+        move.repeats = max(n for n in options if n <= wanted)
         return move
 
     def _boost(self, conditional: Conditional, block: Block) -> Move:

@@ -33,8 +33,9 @@ from pymc_polyagamma.core.rows.interleaving import interleaved
 LARGEST_TILE = 256
 _DENSE_FRACTION = 0.1
 _SHORTEST_RUN = 12
-_SINGLE_SIZES = range(30_000, 8_000_000)  # Larger ones are not worth the memory of a copy.
-_FEW_COLUMNS = 16  # So few cost less as dense columns, however empty they are.
+# A design gets a copy in single precision from this width, if its size is worth the memory.
+_SINGLE_COLUMNS, _SINGLE_SIZES = 16, range(30_000, 8_000_000)
+_FEW_COLUMNS = 8  # So few cost less as dense columns, however empty they are.
 # The list of a Gram matrix's entries, the solver's terms, and the work of building both.
 BYTES_PER_GRAM_ENTRY = 160
 
@@ -97,7 +98,7 @@ class Tiling:
     @functools.cached_property
     def singles(self) -> SingleTiles | None:
         """The dense part in single precision, where reading it is most of a pass."""
-        if self.dense.shape[1] < _FEW_COLUMNS or self.dense.size not in _SINGLE_SIZES:
+        if self.dense.shape[1] < _SINGLE_COLUMNS or self.dense.size not in _SINGLE_SIZES:
             return None
         singles = aligned_singles(*self.dense.shape)
         with np.errstate(all="ignore"):  # Tuning finds out if they are too rough.

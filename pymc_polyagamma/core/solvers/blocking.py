@@ -22,8 +22,9 @@ from pymc_polyagamma.core.solvers.elimination import (
 from pymc_polyagamma.core.solvers.low_rank import MOST_LOW_RANK
 from pymc_polyagamma.core.solvers.terms import Couplings, Loadings
 
-_ALWAYS_DENSE = 24
-_HUB_FRACTION = 0.25  # A hub is coupled to this share of the coefficients, or more.
+_ALWAYS_DENSE = 12
+# A hub is coupled to at least this share of the coefficients, and to this many.
+_HUB_FRACTION, _HUB_LINKS = 0.25, 8
 _RIDERS = 200  # So many other coefficients may join the dense block of a Gaussian process.
 # A factorisation is cheap if it takes this many operations for each entry of the matrix.
 _OPERATIONS_PER_ENTRY = 20
@@ -48,7 +49,7 @@ def choose_blocks(
         return [CholeskyBlock(members, effects, couplings)]
 
     graph = _coupling_graph(loadings, [c.select(~loadings.touches_long(c)) for c in couplings])
-    is_hub = np.diff(graph.indptr) >= _HUB_FRACTION * len(members)
+    is_hub = np.diff(graph.indptr) >= max(_HUB_FRACTION * len(members), _HUB_LINKS)
     if np.mean(is_hub) > 0.5:
         return [CholeskyBlock(members, effects, couplings)]
     blocks = []

@@ -217,7 +217,7 @@ def test_a_shrinkage_move_that_doubles_the_effects_is_caught():
 
 
 def test_rough_kicks_preserve_the_joint_distribution_however_wrong_they_are(monkeypatch):
-    monkeypatch.setattr(tiling, "_FEW_COLUMNS", 0)
+    monkeypatch.setattr(tiling, "_SINGLE_COLUMNS", 0)
     monkeypatch.setattr(tiling, "_SINGLE_SIZES", range(1000))
     model, chain = prepare(joint.bernoulli, BOOST)
     boost, [rows] = only(chain, Boost), chain.workspaces[0].layout.rows.tilings
