@@ -69,6 +69,10 @@ class TiledRows:
         self.tilings = [tile(*each, width, all_dense=all_dense) for each in inputs[:count]]
         self.varying = [k for k, x in enumerate(rows.givens) if not x.is_constant]
         self.given_tilings = [tile(*inputs[count + k], width) for k in self.varying]
+        # A shard, which is all dense, is short of memory rather than of time.
+        self.singles = [
+            None if all_dense else x.singles() for x in self.tilings + self.given_tilings
+        ]
         self._lay_out_curvature(rows.predictors, merge.kept, width)
 
         self.is_augmented, self.fixed_counts = self.family.is_augmented, not self.varying
@@ -148,8 +152,8 @@ class Passes(Rows):
         tilings = layout.tilings + layout.given_tilings
         self.designs = tuple(map(make_design, tilings))
         self.rough_designs = tuple(
-            design if tiling.singles is None else make_design(tiling, tiling.singles)
-            for tiling, design in zip(tilings, self.designs, strict=True)
+            design if singles is None else make_design(tiling, singles)
+            for tiling, singles, design in zip(tilings, layout.singles, self.designs, strict=True)
         )
         self.places = np.array([*range(count), *(count + k for k in layout.varying)], np.int64)
         self.inputs = aligned_zeros(1, inputs, height) if layout.varying else layout.offsets

@@ -95,9 +95,8 @@ class Tiling:
         sparse = len(self.entries.row) * (1.5 + 0.5 * width) + 1.2 * len(self.pairs.row)
         return 0.025 * self.dense.size * (width + 6) + sparse
 
-    @functools.cached_property
     def singles(self) -> SingleTiles | None:
-        """The dense part in single precision, where reading it is most of a pass."""
+        """Copy the dense part in single precision, where reading it is most of a pass."""
         if self.dense.shape[1] < _SINGLE_COLUMNS or self.dense.size not in _SINGLE_SIZES:
             return None
         singles = aligned_singles(*self.dense.shape)

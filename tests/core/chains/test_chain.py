@@ -37,7 +37,7 @@ def test_kicks_are_rough_only_where_single_precision_is_enough(centre, is_rough)
     outcomes = rng.random(2000) < expit(x[:, 0] - x[:, 1])
     x[:, :2] += centre
     chain = start_chain(regression(x, outcomes))[1]
-    assert chain.workspaces[0].layout.rows.tilings[0].singles is not None
+    assert chain.workspaces[0].layout.rows.singles[0] is not None
     assert bool(chain.transition.moves[-1].inner_kick & ROUGH) == is_rough
 
 

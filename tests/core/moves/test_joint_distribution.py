@@ -220,11 +220,12 @@ def test_rough_kicks_preserve_the_joint_distribution_however_wrong_they_are(monk
     monkeypatch.setattr(tiling, "_SINGLE_COLUMNS", 0)
     monkeypatch.setattr(tiling, "_SINGLE_SIZES", range(1000))
     model, chain = prepare(joint.bernoulli, BOOST)
-    boost, [rows] = only(chain, Boost), chain.workspaces[0].layout.rows.tilings
+    boost, rows = only(chain, Boost), chain.workspaces[0].layout.rows
     assert boost.inner_kick & ROUGH
-    boost.step, rows.singles[:] = 0.4, 0.7 * rows.singles
+    boost.step = 0.4
+    rows.singles[0] *= 0.7
     assert largest_discrepancy(model, chain) < LIMIT
-    rows.dense[:] = rows.singles  # Now the ends are wrong too.
+    rows.tilings[0].dense[:] = rows.singles[0]  # Now the ends are wrong too.
     assert largest_discrepancy(model, chain) > LIMIT
 
 

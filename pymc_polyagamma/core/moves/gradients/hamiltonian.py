@@ -24,7 +24,7 @@ _SLOW = 0.8  # A trajectory that leaves more correlation than this is lengthened
 _LONGER = 1.6
 _OVERSHOOT = 1.2  # Skew makes a posterior wider than its reference, so steps with room turn on.
 _MOST_STEPS = 48
-_ROUGHEST = 0.01  # Of the error in a whitened force. Badly scaled columns give more.
+_ROUGHEST = 0.003  # Of the error in a whitened force. Badly scaled columns give more.
 # A stand-in's tails are too light, so some screened turns have a momentum of a greater `width`.
 _WIDE_SHARE = 0.25
 DIVERGENCE = 1000.0  # The energy error at which PyMC's NUTS reports one.
@@ -150,7 +150,7 @@ class Boost(Move):
         if not self.is_screened and coordinates.density.values.refresh() and coordinates.begin():
             coordinates.evaluate(GRADIENT, self.force)
             coordinates.evaluate(GRADIENT | ROUGH, self.target)
-            is_close = math.dist(self.force, self.target) < _ROUGHEST
+            is_close = np.allclose(self.force, self.target, rtol=0, atol=_ROUGHEST)
             self.inner_kick = GRADIENT | ROUGH if is_close else GRADIENT
 
     def learn(self, window: Window, correlation: float) -> bool:
