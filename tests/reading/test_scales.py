@@ -228,4 +228,5 @@ def test_a_coefficient_is_integrated_out_only_if_a_scale_has_it_alone(spelling):
     model = build(lambda: bernoulli(WIDE @ (HORSESHOES | UNPAIRED)[spelling]()))
     [system] = detect(model).problem.systems
     layout = SystemLayout(system, np.zeros(system.size, int))
-    assert sum(bool(pairs) for _, pairs in LocalPlan(layout).locals) == (spelling in HORSESHOES)
+    plan = LocalPlan(layout, boost=True)
+    assert sum(bool(pairs) for _, pairs in plan.locals) == (spelling in HORSESHOES)
