@@ -258,6 +258,11 @@ class Problem:
             moved[system.coefficients] = moved[system.theta] = True
         return np.flatnonzero(moved)
 
+    def indicator_positions(self) -> Indices:
+        """List those of them that are binary."""
+        local = [x.positions for each in self.systems for x in each.local_scales if x.is_binary]
+        return np.concatenate([*local, *(system.indicators for system in self.systems)])
+
     def variable_at(self, position: int) -> Variable:
         return next(v for v in self.variables if v.span.start <= position < v.span.stop)
 

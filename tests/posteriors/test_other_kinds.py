@@ -123,6 +123,16 @@ def test_spike_and_slab(size, driver):
     assert_means(np.dstack([included, included * beta]), over_subsets(x, y, 6, 0.3, rng))
 
 
+def test_a_certain_indicator_is_not_called_slow(caplog):
+    x = np.random.default_rng(0).normal(size=(20, 4))
+    with pm.Model() as model:
+        effects = pm.Bernoulli("included", 0.5, shape=4) * pm.Normal("beta", shape=4)
+        pm.Binomial("y", 50, logit_p=x @ effects, observed=np.round(50 * expit(2 * x[:, 1])))
+    fit(model)
+    assert "included[1] never changed" in caplog.text
+    assert "mixed badly" not in caplog.text
+
+
 @both_drivers
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning", "ignore:invalid value")
 @pytest.mark.parametrize("is_imputed", [False, True])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_polyagamma.core.arrays import Matrix, Vector, Words
+from pymc_polyagamma.core.arrays import Indices, Matrix, Vector, Words
 from pymc_polyagamma.core.chains.sweep import Transition
 from pymc_polyagamma.core.chains.tuning import Tuner
 from pymc_polyagamma.core.compiled.callback import passing_failures_on
@@ -107,7 +107,7 @@ class Chain:
         transition = self.transition
         if transition.is_tuning or transition.observer.count < _LEAST_DRAWS_TO_JUDGE:
             return None
-        return self._rounding_advice() or self._mixing_advice()
+        return self._rounding_advice() or self._mixing_advice() or self._indicator_advice()
 
     def _rounding_advice(self) -> str | None:
         most = max(2, _RARE_BREAKDOWNS * self.transition.observer.count)
@@ -128,6 +128,7 @@ class Chain:
         observer = self.transition.observer
         updated = self.problem.updated_positions()
         correlations = np.maximum(observer.correlations(updated)[0], 0.0)
+        correlations[np.isin(updated, self._still_indicators())] = 0.0
         efficiency = (1 - correlations.max()) / (1 + correlations.max())
         if efficiency >= _POOR_EFFICIENCY:
             return None
@@ -137,6 +138,20 @@ class Chain:
             "for each draw. Leave `boost` and `tune` at their defaults, use tighter priors where "
             "the data say little, or take more draws. If that is not enough, use NUTS."
         )
+
+    def _indicator_advice(self) -> str | None:
+        still = self._still_indicators()
+        if not len(still):
+            return None
+        others = f" and {len(still) - 1} more" if len(still) > 1 else ""
+        return (
+            f"{self.problem.label(still[0])}{others} never changed. That is right where the data "
+            "leave no doubt. If the chains disagree, they are stuck: use a narrower slab."
+        )
+
+    def _still_indicators(self) -> Indices:
+        indicators = self.problem.indicator_positions()
+        return indicators[self.transition.observer.spread[indicators] == 0]
 
     def _tuned_parts(self) -> list[Any]:
         return [*self.transition.moves, *self.transition.gate.parts()]

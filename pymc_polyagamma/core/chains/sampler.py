@@ -211,7 +211,7 @@ class Sampler:
     def _tuner(self, chain: Chain) -> Tuner:
         overhead = max(self.overhead + self.lp_cost, _SCREENED_OVERHEAD if self._screening else 0.0)
         options = (self._least_windows(), overhead, bool(self.boost))
-        return Tuner(chain.transition, chain.workspaces, self.problem.updated_positions(), *options)
+        return Tuner(chain.transition, chain.workspaces, self.problem, *options)
 
     def restore(self, snapshot: Snapshot, threads: int = 1) -> Chain:
         """Make a chain that goes on exactly as the one in the snapshot would have."""

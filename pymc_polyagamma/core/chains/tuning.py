@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_polyagamma.core.arrays import Indices
 from pymc_polyagamma.core.chains.outlook import MOST_SWEEPS, Outlook
 from pymc_polyagamma.core.chains.sweep import Transition
 from pymc_polyagamma.core.moves.move import Move
 from pymc_polyagamma.core.moves.observer import Observer, Window
+from pymc_polyagamma.core.record import Problem
 from pymc_polyagamma.core.rows.pooled import MOST_AVERAGED
 from pymc_polyagamma.core.systems.workspace import Workspace
 
@@ -49,18 +49,18 @@ class Tuner:
         self,
         transition: Transition,
         workspaces: Sequence[Workspace],
-        updated: Indices,
+        problem: Problem,
         least_windows: int,
         overhead: float,
         may_thin: bool,
     ) -> None:
-        self.transition, self.workspaces, self.updated = transition, workspaces, updated
+        self.transition, self.workspaces = transition, workspaces
+        self.updated = problem.updated_positions()
         self.least_windows, self.overhead = least_windows, max(overhead, LEAST_OVERHEAD)
         self.may_thin = may_thin
         systems = [each.layout.system for each in workspaces]
         self.theta = np.unique(np.concatenate([np.append(x.scales, x.parameters) for x in systems]))
-        local = [each.positions for x in systems for each in x.local_scales if each.is_binary]
-        self._binary = np.concatenate([*local, *(x.indicators for x in systems)])
+        self._binary = problem.indicator_positions()
         self._has_parameters = any(len(system.parameters) for system in systems)
         if may_thin:
             transition.sweeps = matching_sweeps(sweep_cost(transition.moves), overhead)
