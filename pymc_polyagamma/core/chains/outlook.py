@@ -45,8 +45,8 @@ class Outlook:
     def best(self, periods: Sequence[int]) -> tuple[Sequence[float], int, int]:
         """Return the moves' frequencies, one of the periods for ω, and the sweeps in a draw."""
         found = [(*self._climb(period, k > 0), period) for k, period in enumerate(periods)]
-        # A free trajectory is safe in the tails. Otherwise ω is made rare only for a clear gain.
-        handicap = 1.0 if self.is_free else _WORTH_CHANGING
+        # A free trajectory is safe in the tails. Otherwise a rare ω counts as a dropped move.
+        handicap = 1.0 if self.is_free else _WORTH_DROPPING
         _, frequencies, sweeps, period = max(
             found, key=lambda x: x[0] / (1.0 if x[3] == periods[0] else handicap)
         )
