@@ -105,9 +105,8 @@ class Tuner:
         window = Window(self.number, self.theta, observer.trace, observer.samples, *moments)
         wants_more = self.number + 1 < self.least_windows
         heeded = 0.0 if correlations is None or is_last else correlations
-        slowest = np.where(self._reach(), heeded, 0.0).max(axis=1, initial=0)
-        for move, correlation in zip(transition.moves, slowest.tolist(), strict=True):
-            wants_more |= move.learn(window, correlation)
+        for move, own in zip(transition.moves, np.where(self._reach(), heeded, 0.0), strict=True):
+            wants_more |= move.learn(window, move.slowest(own))
         if wants_more and not is_last:
             self._open_window(self.number + 1)
         elif correlations is not None and any(move.needs_settling for move in transition.moves):

@@ -31,6 +31,7 @@ _MOST_ROWS_EACH = 64  # On average. Larger groups are as good as Gaussian.
 _MOST_TRIED = 16
 _MEMBER_COST = 8.0
 _SLOW = 0.8  # Of the slowest member's correlation across the move.
+_UNLUCKY_SHARE = 0.001
 _SURE = 600.0  # No proposal is this much rarer than another, in logs.
 _NARROWING = 0.8  # Of the proposal's scale, as the t is wider than a normal.
 
@@ -118,6 +119,10 @@ class GroupMove(Move):
 
     def choices(self) -> tuple[float, ...]:
         return (1, 2) if self.is_needed else (0, 1, 2, 3)
+
+    def slowest(self, correlations: Vector) -> float:
+        """Among thousands, a few proposals are poor by chance, until the next window mends them."""
+        return float(np.sort(correlations)[-1 - int(_UNLUCKY_SHARE * len(self.moved))])
 
     def learn(self, window: Window, correlation: float) -> bool:
         self.centre[:], spread = window.mean[self.moved], _NARROWING * window.sd[self.moved]

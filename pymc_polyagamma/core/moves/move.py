@@ -114,6 +114,10 @@ class Move(Struct):
     def prepare(self, jitter: np.ndarray, rng: np.random.Generator) -> None:
         """Fit itself to a chain's start, and disperse what only it knows the spread of."""
 
+    def slowest(self, correlations: Vector) -> float:
+        """Return the correlation that `learn` should heed, among those of all the elements."""
+        return float(correlations.max(initial=0))
+
     def learn(self, window: Window, correlation: float) -> bool:
         """Adapt after a `Window` of tuning, and say whether another window is needed.
 

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 
+from pymc_polyagamma.core.chains.tuning import sweeps_in
 from pymc_polyagamma.core.compiled.runs import ACROSS, DIAGONAL, DOWN, ELEMENTWISE
 from pymc_polyagamma.core.families.base import GRADIENT, VALUE
 from pymc_polyagamma.core.formulas.functions import exp
 from pymc_polyagamma.core.moves.gradients.joint_boost import JointBoost
+from pymc_polyagamma.core.moves.observer import Observer
 from pymc_polyagamma.core.record import System
 from tests.core.joint import many_abilities, scale_prior
 from tests.core.records import (
@@ -15,6 +17,7 @@ from tests.core.records import (
     effects_of,
     normal,
     problem_of,
+    run,
     start_chain,
     tune,
     values_of,
@@ -59,3 +62,18 @@ def test_groups_wake_if_they_hold_the_parameters_back(correlation, resting, monk
         -1
     ]
     assert (boost.resting, len(boost.moved)) == (resting, 9 - resting)
+
+
+@pytest.mark.parametrize(("stuck", "rests"), [(2, True), (40, False)])
+def test_a_few_unlucky_groups_among_thousands_do_not_keep_all_awake(stuck, rests, monkeypatch):
+    correlations = Observer.correlations
+
+    def with_some_stuck(observer, positions):
+        found = correlations(observer, positions)
+        found[0, :stuck] = 1.0
+        return found
+
+    monkeypatch.setattr(Observer, "correlations", with_some_stuck)
+    chain = start_chain(many_abilities(np.random.default_rng(1), people=3000).problem)[1]
+    run(chain, sweeps_in(3))
+    assert bool(chain.transition.moves[-1].resting) == rests

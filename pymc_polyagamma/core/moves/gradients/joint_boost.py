@@ -83,6 +83,7 @@ class JointBoost(FreeBoost):
         if window.number in (1, 2) and (self.resting or self._rest_groups()):
             # The whole's short steps would be slow to grow, and would condemn the turns.
             self.step, self.mean_steps = max(self.step, _FIRST_STEP), min(self.mean_steps, 8)
+            self.free_step = max(self.free_step, _FIRST_STEP)
             return True
         wants_more = super().learn(window, correlation)
         if self.resting and correlation > _HELD_BACK.get(window.number, 1):
