@@ -259,7 +259,7 @@ class Problem:
         return np.flatnonzero(moved)
 
     def indicator_positions(self) -> Indices:
-        """List those of them that are binary."""
+        """List the binary elements of the state that the systems move."""
         local = [x.positions for each in self.systems for x in each.local_scales if x.is_binary]
         return np.concatenate([*local, *(system.indicators for system in self.systems)])
 
@@ -271,3 +271,8 @@ class Problem:
         variable = self.variable_at(position)
         index = np.unravel_index(position - variable.start, variable.shape)
         return variable.name + (f"[{', '.join(map(str, index))}]" if index else "")
+
+    def labels(self, positions: Indices, most: int) -> str:
+        """Name the first few of some elements, and count the rest."""
+        names, more = ", ".join(map(self.label, positions[:most])), len(positions) - most
+        return f"{names} and {more:,} more" if more > 0 else names

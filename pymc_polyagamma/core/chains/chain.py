@@ -143,9 +143,8 @@ class Chain:
         still = self._still_indicators()
         if not len(still):
             return None
-        others = f" and {len(still) - 1} more" if len(still) > 1 else ""
         return (
-            f"{self.problem.label(still[0])}{others} never changed. That is right where the data "
+            f"{self.problem.labels(still, 1)} never changed. That is right where the data "
             "leave no doubt. If the chains disagree, they are stuck: use a narrower slab."
         )
 

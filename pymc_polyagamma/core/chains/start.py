@@ -62,12 +62,9 @@ def _check_conditioning(workspace: Workspace, problem: Problem) -> None:
         if least >= _LEAST_EIGENVALUE:
             continue
         involved = np.sort(block.members[np.abs(direction) >= 0.1 * np.abs(direction).max()])
-        labels = [
-            problem.label(layout.system.coefficients.start + j) for j in involved[:_NAMED_COLUMNS]
-        ]
-        more = f" and {len(involved) - len(labels):,} more" if len(involved) > len(labels) else ""
+        names = problem.labels(layout.system.coefficients.start + involved, _NAMED_COLUMNS)
         raise NotConjugateError(
-            f"Cannot sample {', '.join(labels)}{more}: their columns are so nearly collinear, "
+            f"Cannot sample {names}: their columns are so nearly collinear, "
             "under such a wide prior, that the precision matrix is singular in floating point. "
             "Centre and scale those covariates, drop a duplicate, or give them a tighter prior."
         )

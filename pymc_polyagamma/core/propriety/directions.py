@@ -229,10 +229,7 @@ def _separating_direction(matrix: csr_array) -> Vector | None:
 
 
 def _names(problem: Problem, system: System, direction: Vector) -> str:
-    involved = system.coefficients.start + np.flatnonzero(direction)
-    names = ", ".join(problem.label(position) for position in involved[:_NAMES_SHOWN])
-    more = len(involved) - _NAMES_SHOWN
-    return f"{names} and {more} more" if more > 0 else names
+    return problem.labels(system.coefficients.start + np.flatnonzero(direction), _NAMES_SHOWN)
 
 
 def _refusal(problem: Problem, system: System, direction: Vector, separates: bool) -> str:
