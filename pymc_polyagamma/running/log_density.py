@@ -64,9 +64,11 @@ class LogDensity:
         self, chains: Sequence[Draws], states: Sequence[Matrix], at_ends: Vector
     ) -> Callable[[slice], Matrix] | None:
         """Return a function of the draws, given the core's density at the very first and last."""
+        if self._detection.imputers or not np.ptp(at_ends):
+            return None
         points = [{name: draws[end] for name, draws in chains[end].items()} for end in (0, -1)]
-        constant = self.constant(points, at_ends.tolist()) if np.ptp(at_ends) else None
-        if constant is None or self._detection.imputers:
+        constant = self.constant(points, at_ends.tolist())
+        if constant is None:
             return None
         problem, kept = self._detection.problem, np.array(states)  # The user may write to draws.
 
