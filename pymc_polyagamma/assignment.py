@@ -19,7 +19,7 @@ _HOMES = (pm, pm.sampling, mcmc)
 _replacements: dict[Any, Any] = {}
 
 
-def auto_assign(enabled: bool = True) -> AbstractContextManager[Any]:
+def auto_assign(enabled: bool = True, *, continuous: bool = False) -> AbstractContextManager[Any]:
     """Make `pm.sample` run as `sample` does, for the models that gain by it.
 
     This is for code that calls `pm.sample` for you, as Bambi does. Any other model runs as it
@@ -29,6 +29,8 @@ def auto_assign(enabled: bool = True) -> AbstractContextManager[Any]:
     ----------
     enabled : bool
         The new setting, for the whole process. It takes effect at once.
+    continuous : bool
+        Whether to take a model whose outcomes are all continuous too, which otherwise goes to NUTS.
 
     Returns
     -------
@@ -42,7 +44,7 @@ def auto_assign(enabled: bool = True) -> AbstractContextManager[Any]:
         elif not enabled and home.sample is ours:
             home.sample = _replacements.pop(home).__wrapped__
     restore = ExitStack()
-    restore.callback(auto_assign, claims.switch(bool(enabled)))
+    restore.callback(auto_assign, **claims.switch(bool(enabled), bool(continuous)))
     return restore
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -243,10 +244,12 @@ def _run_whole_chains(
     discrepancy = review(detection.audit, sampler, drawn, impossible, run.draws)
     del sampler  # Free its copy of the design before PyMC makes one for the constant data.
     partial = [own["lp"].copy() for own in run.stats]
+    began = time.perf_counter()  # Drawing what was summed out is part of sampling.
     values = [
         value_draws(detection, states, output_rng, own)
         for states, own in zip(run.states, partial, strict=True)
     ]
+    run = dataclasses.replace(run, seconds=run.seconds + time.perf_counter() - began)
     density = LogDensity(model, detection)
     later = None if at_ends is None else density.when_read(values, run.states, at_ends)
     lp = later or density.of_chains(values, partial)

@@ -20,14 +20,14 @@ from scipy.sparse import csr_array
 from pymc_polyagamma.core.arrays import Indices, Matrix, Vector
 from pymc_polyagamma.core.families.base import Family
 from pymc_polyagamma.core.formulas.callables import Function
-from pymc_polyagamma.core.state import LengthsAndAngles, Variable
+from pymc_polyagamma.core.state import Integers, LengthsAndAngles, Variable
 
 NO_COEFFICIENT = -1
 NO_OWNER = -1
 LAPLACE = 0.0  # In place of degrees of freedom.
 # An effect with more entries than this, such as a row of a Cholesky factor, is kept dense.
 LONG_EFFECT = 24
-_SAMPLED_ROWS, _MOST_NAMED = 1000, 6
+_SAMPLED_ROWS, _MOST_NAMED, _LONGEST_RIDGE = 1000, 6, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +115,7 @@ class LikelihoodRows:
 class GaussianRows:
     """Rows with log density ``−½ weight·values[weight_value]·residual²``.
 
-    They hold the priors of the coefficients, and Normal likelihoods. `residual` is affine in the
+    They hold the coefficients' priors, and Gaussian likelihoods. `residual` is affine in the
     effects. Single weights may be negative, so long as the sum is a valid precision. Rows with
     degrees of `freedom` are Student's t or Laplace instead, in the same weighted residual.
     """
@@ -230,6 +230,8 @@ class System:
     parameters: Indices = field(default_factory=_nowhere)
     dense_parameters: int = 0
     indicators: Indices = field(default_factory=_nowhere)
+    integers: Indices = field(default_factory=_nowhere)  # In the chart `Integers`.
+    reaches: Indices = field(default_factory=_nowhere)  # The longest jump that suits each of those.
     angles: Indices = field(default_factory=_nowhere)  # Correlations of three or more effects.
     precisions: Precisions | None = None  # Only once it is laid out: see `systems/mixtures.py`.
 
@@ -247,7 +249,15 @@ class System:
     def theta(self) -> Indices:
         """All the indices of θ that this system updates."""
         local = [each.indices for each in self.local_scales]
-        return np.unique(np.concatenate([self.scales, self.parameters, self.indicators, *local]))
+        discrete = [self.indicators, self.integers]
+        return np.unique(np.concatenate([self.scales, self.parameters, *discrete, *local]))
+
+    @property
+    def ridge(self) -> Indices:
+        """The integers and all that may lie on a ridge with them, or none if they are many."""
+        theta = np.concatenate([self.integers, self.scales, self.parameters])
+        choices = [np.append(theta, np.r_[self.coefficients]), theta] if len(self.integers) else []
+        return next((x for x in choices if len(x) <= _LONGEST_RIDGE), _nowhere())
 
     @property
     def indices(self) -> Indices:
@@ -317,8 +327,11 @@ class Problem:
 
     def log_jacobian(self, states: np.ndarray) -> Any:
         """Return what the log density of each state has beyond that in PyMC's coordinates."""
-        curved = [(x.chart, x) for x in self.variables if isinstance(x.chart, LengthsAndAngles)]
-        return sum(chart.log_jacobian(variable.read(states)) for chart, variable in curved)
+        return sum(
+            x.chart.log_jacobian(x.chart.terms(states[..., x.span]))
+            for x in self.variables
+            if isinstance(x.chart, LengthsAndAngles | Integers)
+        )
 
     def variable_at(self, index: int) -> Variable:
         return next(v for v in self.variables if v.span.start <= index < v.span.stop)

@@ -71,7 +71,27 @@ class LengthsAndAngles:
         return xp.log(entries * entries @ self.onwards) / 2
 
 
-Chart = RunningSums | LengthsAndAngles
+@dataclass(frozen=True)
+class Integers:
+    """Continuous coordinates u for whole numbers from `low` up, which are ``low + ⌊exp(u) − 1⌋``.
+
+    Each number's probability is spread evenly over its stretch of u. So proposals for real numbers
+    serve, and a ridge on which a count times a chance is fixed is nearly straight.
+    """
+
+    low: float
+
+    def of(self, numbers: Vector) -> Vector:
+        return np.log(np.maximum(numbers - self.low + 1.5, 0.5))
+
+    def terms(self, held: Any, xp: Any = np) -> Any:
+        return np.float64(self.low) + xp.floor(xp.expm1(held))
+
+    def log_jacobian(self, numbers: Any, xp: Any = np) -> Any:
+        return -xp.log(xp.log1p(1 / (numbers - np.float64(self.low - 1)))).sum(axis=-1)
+
+
+Chart = RunningSums | LengthsAndAngles | Integers
 
 
 @dataclass(frozen=True)
@@ -102,4 +122,6 @@ class Variable:
         return flat.reshape((*states.shape[:-1], *self.shape))
 
     def write(self, state: Vector, value: np.ndarray) -> None:
+        if isinstance(self.chart, Integers) and np.array_equal(self.read(state), value):
+            return  # Its place within the stretch is part of the chain's state.
         state[self.span] = self.chart.of(np.ravel(value)) if self.chart else np.ravel(value)

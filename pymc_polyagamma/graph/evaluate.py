@@ -16,10 +16,12 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.math import Dot
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from scipy.sparse import issparse
 
 from pymc_polyagamma.compat import join_parts
+from pymc_polyagamma.graph.drawing import draw
 from pymc_polyagamma.graph.traversal import inputs_of, matrix_solver, op_of, postorder, scalar_op_of
 
 _CHUNK_ROWS = 8192
@@ -53,8 +55,9 @@ def evaluate(outputs: Any, givens: Mapping[Variable, Any] | None = None) -> Any:
             if variable.owner is None:
                 results[variable] = _leaf(variable)
                 continue
-            arguments = [result(x) for x in variable.owner.inputs]
-            results[variable] = run(variable.owner, arguments)[variable.index]
+            if variable not in results:  # It may have come with another output of its node.
+                found = run(variable.owner, [result(x) for x in variable.owner.inputs])
+                results.update(zip(variable.owner.outputs, found, strict=True))
             for x in _operands(variable):
                 if last_use[x] is variable and x not in wanted:
                     results.pop(x, None)
@@ -73,6 +76,8 @@ def run(node: Apply, arguments: Sequence[Any]) -> list[Any]:
         return [function(node, *arguments)]
     if isinstance(getattr(node.op, "core_op", node.op), Dot):
         return [_matmul(*arguments)]
+    if isinstance(node.op, RandomVariable):
+        return [arguments[0], draw(node.op, *arguments)]
     if isinstance(node.op, Blockwise):
         return _blockwise(node, arguments)
     if isinstance(node.op, OpFromGraph):

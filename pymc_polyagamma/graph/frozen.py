@@ -38,7 +38,8 @@ class FrozenGraph:
                 part = chart.terms(part, pt)
             part = part.reshape(shape) if len(shape) > 1 else part
             copies[value] = part.astype(value.type.dtype)
-            self.start[start:stop] = dependence.point[value].ravel()
+            flat = dependence.point[value].ravel()
+            self.start[start:stop] = chart.of(flat) if chart else flat
             self.is_continuous[start:stop] = value.type.dtype.startswith("float")
 
         def operands(variable: Variable) -> Sequence[Variable]:

@@ -1,5 +1,6 @@
 """Write tensors as flat expressions, so that they can be run without compiling."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 
@@ -19,8 +20,11 @@ from pymc_polyagamma.graph.movement import (
     Shape,
     data_inputs,
     element_numbers,
+    index_elements,
     is_increment,
+    picked,
     sources,
+    varying_index,
 )
 from pymc_polyagamma.graph.scalar_formulas import (
     NoFormulaError,
@@ -84,6 +88,8 @@ class _Lowering:
             return e.spread(result, math.prod(shape))
         if is_increment(tensor):
             return self._increment(tensor)
+        if (index := varying_index(tensor, dependence)) is not None:
+            return self._lookup(tensor, inputs[0], index)
         if reduction_name(tensor):
             elements = reduced_elements(op_of(tensor), self.shape(inputs[0]))
             return _reduced(name, self.expression(inputs[0]), elements)
@@ -106,6 +112,22 @@ class _Lowering:
         targets = np.asarray(evaluate(indexed_part(tensor.owner), givens))
         start = self.expression(base)
         return start + e.scatter(self.expression(added, targets.shape), targets, start.size)
+
+    def _lookup(self, tensor: Variable, table: Variable, index: Variable) -> Expression:
+        """Try each value that the index can have. Any other gives NaN."""
+        zeros, places = 0 * self.dependence.number(index), []
+        with contextlib.suppress(IndexError):
+            for k in range(self.dependence.size(table)):
+                places.append(picked(tensor, zeros + k, self.dependence).ravel())
+                if (k + 1) * len(places[0]) > _MOST_PRODUCTS:
+                    raise NoFormulaError("indexing")
+        count, size = len(places), len(places[0])
+        own = e.take(self.expression(index), index_elements(tensor, index, self.dependence))
+        own = e.select(own < 0, own + count, own)
+        values, elements = np.indices((count, size))
+        is_chosen = e.equal(e.take(own, elements), values.ravel())
+        terms = e.select(is_chosen, e.take(self.expression(table), np.array(places)), 0.0)
+        return e.select((own >= 0) * (own < count), e.scatter(terms, elements, size), math.nan)
 
     def cumulation(self, tensor: Variable, operand: Variable) -> Expression:
         """Double the reach in each pass (Hillis and Steele, 1986)."""

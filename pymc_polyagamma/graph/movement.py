@@ -6,6 +6,7 @@ so none of them needs a rule of its own.
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
@@ -19,6 +20,7 @@ from pymc_polyagamma.graph.traversal import op_of, scalar_op_of
 
 Shape = tuple[int, ...]
 
+INDEXING = ("AdvancedSubtensor", "AdvancedSubtensor1", "Subtensor")
 _SETTERS = ("AdvancedIncSubtensor", "AdvancedIncSubtensor1", "IncSubtensor")
 _COPIES = ("DeepCopyOp", "SpecifyShape", "TensorFromXTensor", "XTensorFromTensor")
 _OF_FIRST_INPUT = (
@@ -78,6 +80,33 @@ def move(variable: Variable, arrays: Sequence[np.ndarray], dependence: Dependenc
     data = dict(zip(data_positions(variable, dependence), arrays, strict=True))
     arguments = [data[i] if i in data else dependence.number(x) for i, x in enumerate(node.inputs)]
     return np.asarray(run(node, arguments)[variable.index], dtype=np.result_type(*arrays))
+
+
+def varying_index(variable: Variable, dependence: Dependence) -> Variable | None:
+    """Return the index of ``table[index]``, if it is the only one that depends on a variable."""
+    if type(op_of(variable)).__name__ not in INDEXING or not dependence.has_fixed_shapes(variable):
+        return None
+    indices = {x for x in variable.owner.inputs[1:] if not dependence.is_constant(x)}
+    return indices.pop() if len(indices) == 1 else None
+
+
+def picked(variable: Variable, index: Any, dependence: Dependence) -> np.ndarray:
+    """Return the numbers of the elements that such a tensor takes, if its index were this."""
+    table, *indices = variable.owner.inputs
+    arguments = [dependence.number(x) if dependence.is_constant(x) else index for x in indices]
+    return np.asarray(
+        run(variable.owner, [element_numbers(dependence.shape(table)), *arguments])[0]
+    )
+
+
+def index_elements(variable: Variable, index: Variable, dependence: Dependence) -> np.ndarray:
+    """Return the element of its index that each element of such a tensor follows, bit by bit."""
+    numbers = element_numbers(np.shape(dependence.number(index)))
+    base = picked(variable, 0 * numbers, dependence)
+    bits = range((numbers.size - 1).bit_length())
+    return sum(
+        ((picked(variable, numbers >> k & 1, dependence) != base) << k for k in bits), 0 * base
+    )
 
 
 def element_numbers(shape: Shape, start: int = 0) -> np.ndarray:

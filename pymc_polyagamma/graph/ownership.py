@@ -12,9 +12,22 @@ from pymc_polyagamma.core.arrays import Indices
 from pymc_polyagamma.core.record import NO_OWNER
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.evaluate import run
-from pymc_polyagamma.graph.movement import data_inputs, element_numbers, move
+from pymc_polyagamma.graph.movement import (
+    data_inputs,
+    element_numbers,
+    index_elements,
+    move,
+    varying_index,
+)
 from pymc_polyagamma.graph.scalar_formulas import reduction_name
-from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_of, postorder, scalar_op_of
+from pymc_polyagamma.graph.traversal import (
+    core_op_of,
+    inputs_of,
+    op_name,
+    op_of,
+    postorder,
+    scalar_op_of,
+)
 
 SEVERAL = -2
 
@@ -26,8 +39,11 @@ def owners(tensors: Sequence[Variable], vector: Variable, dependence: Dependence
     def operands(variable: Variable) -> Sequence[Variable]:
         if vector not in dependence.parents(variable):
             return []
-        if isinstance(op_of(variable), CheckAndRaise):  # The caller must see to the conditions.
+        # The caller must see to a check's conditions.
+        if isinstance(op_of(variable), CheckAndRaise) or op_name(variable) == "ScalarFromTensor":
             return inputs_of(variable)[:1]
+        if (index := varying_index(variable, dependence)) is not None:
+            return [] if vector in dependence.parents(inputs_of(variable)[0]) else [index]
         is_followed = (
             scalar_op_of(variable) is not None or _reduces(variable) or _picks(variable, dependence)
         )
@@ -38,19 +54,22 @@ def owners(tensors: Sequence[Variable], vector: Variable, dependence: Dependence
         if not parts:
             owner = SEVERAL if vector in dependence.parents(variable) else NO_OWNER
             found[variable] = np.broadcast_to(owner, dependence.shape(variable))
-        elif data_inputs(variable, dependence):
-            found[variable] = move(variable, parts, dependence)
-        elif _picks(variable, dependence):
-            found[variable] = _picked(variable, parts, dependence)
-        elif _reduces(variable):
-            common, shape = _common(parts[0], op_of(variable).axis), dependence.shape(variable)
-            is_reduced = len(shape) < common.ndim
-            found[variable] = (
-                common.reshape(shape) if is_reduced else np.broadcast_to(common, shape)
-            )
         else:
-            found[variable] = _common(np.stack(np.broadcast_arrays(*parts)), 0)[0]
+            found[variable] = _combined(variable, parts, dependence)
     return np.concatenate([np.zeros(0, np.int64), *(np.ravel(found[x]) for x in tensors)])
+
+
+def _combined(variable: Variable, parts: Sequence[np.ndarray], dependence: Dependence) -> Any:
+    if data_inputs(variable, dependence):
+        return move(variable, parts, dependence)
+    if (index := varying_index(variable, dependence)) is not None:
+        return parts[0].ravel()[index_elements(variable, index, dependence)]
+    if _picks(variable, dependence):
+        return _picked(variable, parts, dependence)
+    if _reduces(variable):
+        common, shape = _common(parts[0], op_of(variable).axis), dependence.shape(variable)
+        return common.reshape(shape) if len(shape) < common.ndim else np.broadcast_to(common, shape)
+    return _common(np.stack(np.broadcast_arrays(*parts)), 0)[0]
 
 
 def _reduces(variable: Variable) -> bool:

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_polyagamma.graph.dependence import Dependence
+from pymc_polyagamma.graph.ranges import range_of
 from pymc_polyagamma.graph.steady import steadied
 from pymc_polyagamma.reading.factors import Factor, parameters
 
@@ -28,6 +29,11 @@ def steady_density(density: Variable, factor: Factor, dependence: Dependence) ->
     concentration, steady = write(*inputs)
     if dependence.is_constant(concentration) and np.all(dependence.number(concentration) <= _VAST):
         return density
+    ranges = [range_of(x, dependence) for x in (factor.point, *parameters(factor.distribution))]
+    is_inside = all(x.is_finite and x.low > 0 for x in ranges)
+    is_inside &= write is not _dirichlet and (write is not _beta or ranges[0].high < 1)
+    if is_inside and factor.is_observed:  # Each row then computes one formula, and not both.
+        return steady
     # At the ends of the support, and outside it, PyMC's formula decides.
     return pt.switch((concentration > _VAST) & (abs(steady) < np.inf), steady, density)
 

@@ -1,6 +1,5 @@
 """From a PyMC model to the record, or to a refusal."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -27,7 +26,7 @@ from pymc_polyagamma.reading.building.system import Roles, SystemBuilder, choose
 from pymc_polyagamma.reading.factors import ModelGraph
 from pymc_polyagamma.reading.obstacles import ExcludedError, Obstacle
 from pymc_polyagamma.reading.planning.latents import read_model
-from pymc_polyagamma.reading.planning.plan import UNREACHED, Plan, Planner, is_continuous
+from pymc_polyagamma.reading.planning.plan import Plan, Planner, is_continuous
 from pymc_polyagamma.reading.priors.gaussian import is_gaussian
 
 _NOT_NAMED = Obstacle("is not among the variables in vars=", "Add it there to have it updated.")
@@ -77,6 +76,7 @@ def detect(
     needs_omega: bool = False,
     hides_variances: bool = True,
     needs_start: bool = True,
+    needs_discrete: bool = False,
 ) -> Detection:
     """Read a model as a `Problem`.
 
@@ -92,13 +92,15 @@ def detect(
         Whether Student's t, Cauchy and Laplace variables may be coefficients, rather than θ.
     needs_start : bool
         Whether to refuse a model if no point of positive density is found about its initial one.
+    needs_discrete : bool
+        Whether to refuse a model whose outcomes are all continuous.
 
     Raises
     ------
     NotConjugateError
         If no variable qualifies, if one in `vars` does not, or if the data are impossible.
     """
-    found = examine(model, vars, needs_omega, hides_variances, needs_start)
+    found = examine(model, vars, needs_omega, hides_variances, needs_start, needs_discrete)
     if isinstance(found, Refusal):
         raise NotConjugateError(found.message)
     return found
@@ -111,6 +113,7 @@ def examine(
     needs_omega: bool = False,
     hides_variances: bool = True,
     needs_start: bool = True,
+    needs_discrete: bool = False,
 ) -> Detection | Refusal:
     """Do the work of `detect`, but return a refusal that concerns the variables."""
     graph = ModelGraph(model)
@@ -118,13 +121,12 @@ def examine(
     excluded = {x: _EMPTY for x in graph.values if not graph.dependence.point[x].size}
     excluded |= {x: _NOT_NAMED for x in graph.values if named is not None and x not in named}
     readings, latents = read_model(graph, excluded, needs_omega, hides_variances)
-    planner = functools.partial(Planner, graph, readings, latents)
+    if needs_discrete and not any(reading.is_discrete for reading in readings):
+        return Refusal("The model has no discrete outcome.", {})
     while True:  # Each round but the last excludes a variable that the plan had updated.
-        plan = planner(excluded, needs_omega).plan()
+        plan = Planner(graph, readings, latents, excluded, needs_omega).plan()
         refused = [value for value in plan.left if named is None or value in named]
         if not plan.blocks or (named and refused):
-            if named:
-                plan.left |= _parted_scales(refused, planner({}, needs_omega), plan, graph)
             return _refusal(plan, refused, bool(named), graph)
         try:
             return _build(plan, graph, needs_omega, needs_start, is_plain=not hides_variances)
@@ -143,23 +145,6 @@ def _named_values(variables: Any, model: pm.Model) -> list[Variable]:
                 "Pass the variables themselves, from the model that is being sampled."
             )
     return [values[variable] for variable in variables]
-
-
-def _parted_scales(
-    refused: Sequence[Variable], unrestricted: Planner, plan: Plan, graph: ModelGraph
-) -> dict[Variable, Obstacle]:
-    """Explain the scales that were named without any of the coefficients that they shape."""
-    scales = {x for block in unrestricted.plan().blocks for x in block.scales}
-    found: dict[Variable, Obstacle] = {}
-    for scale in (x for x in refused if plan.left[x] is UNREACHED and x in scales):
-        shaped = [x.factor.value for x in plan.readings if scale in x.parents]
-        if unnamed := [graph.name(x) for x in shaped if plan.left.get(x) is _NOT_NAMED]:
-            found[scale] = Obstacle(
-                "is a scale, which moves only with the coefficients that it shapes, and "
-                f"{', '.join(map(repr, unnamed[:_MOST_LISTED]))} went to another step",
-                "Give the scale to another step too, or give both to this one.",
-            )
-    return found
 
 
 def _refusal(plan: Plan, refused: Sequence[Variable], named: bool, graph: ModelGraph) -> Refusal:
@@ -183,7 +168,7 @@ def _build(
     point = graph.dependence.point
     coefficients = [value for block in plan.blocks for value in block.coefficients]
     updated = coefficients + plan.host.theta + [latent.prior.value for latent in plan.latents]
-    layout = Layout(graph, updated, is_plain)
+    layout = Layout(graph, updated, is_plain, plan.host.theta)
     builders = [SystemBuilder(block, plan.readings, graph, layout) for block in plan.blocks]
     roles = choose_roles(plan, builders, graph, needs_omega)
     systems = tuple(x.system(roles, x.block is plan.host) for x in builders)
@@ -266,9 +251,13 @@ def _describe(plan: Plan, roles: Roles, graph: ModelGraph) -> dict[str, str]:
     words |= dict.fromkeys(roles.local, "Local scales, whose elements all move at once.")
     binary = [x for x in (*roles.indicators, *roles.local) if not is_continuous(x)]
     words |= dict.fromkeys(binary, "Indicators, which flip together with their coefficients.")
+    words |= dict.fromkeys(roles.integers, "Whole numbers, which jump with the coefficients.")
     for latent in plan.latents:
-        kind = "Latent state, summed" if latent.marginal else "Missing outcome, integrated"
-        kind = "Conjugate, so integrated" if latent.prior.transform else kind
+        if latent.marginal:
+            kind = "Conjugate, so integrated" if latent.prior.transform else "Latent state, summed"
+        else:
+            is_missing = latent.prior.name.endswith("_unobserved")
+            kind = "Missing outcome, integrated" if is_missing else "Reaches no data, so integrated"
         words[latent.prior.value] = f"{kind} out and drawn exactly."
     for number, block in enumerate(plan.blocks, 1):
         which = f"block {number}" if len(plan.blocks) > 1 else "one block"

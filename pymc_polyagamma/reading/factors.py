@@ -21,7 +21,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_polyagamma.errors import NotConjugateError, TooLargeError
 from pymc_polyagamma.graph.dependence import Dependence, Variables
-from pymc_polyagamma.graph.interval import CHANCE, LARGEST, POSITIVE, REAL, SMALLEST, Interval
+from pymc_polyagamma.graph.interval import CHANCE, LARGEST, POSITIVE, REAL, SMALLEST, Interval, hull
 from pymc_polyagamma.graph.movement import Shape
 from pymc_polyagamma.graph.ranges import range_of
 from pymc_polyagamma.graph.traversal import (
@@ -36,6 +36,8 @@ from pymc_polyagamma.graph.traversal import (
 )
 from pymc_polyagamma.reading.naming import written_name
 
+_COUNTS = [x.rv_type for x in (pm.Poisson, pm.NegativeBinomial, pm.Geometric, pm.HyperGeometric)]
+_BOUNDED = [x.rv_type for x in (pm.Categorical, pm.DiscreteUniform, pm.Binomial, pm.BetaBinomial)]
 _IMAGES = {
     transforms.LogTransform: POSITIVE,
     transforms.LogOddsTransform: CHANCE,
@@ -48,8 +50,8 @@ def support(
 ) -> Interval:
     """Return an interval that holds `point`, which is finite wherever its prior has a density."""
     op = op_of(distribution)
-    if type(op) is pm.Bernoulli.rv_type:
-        return Interval(0.0, 1.0)
+    if point.type.dtype[0] != "f":
+        return _whole_numbers(distribution, dependence)
     if transform is None and isinstance(op, RandomVariable):
         transform = _default_transform(op, distribution)
     if not isinstance(transform, transforms.IntervalTransform):
@@ -62,6 +64,30 @@ def support(
         math.nextafter(low, math.inf) if low else SMALLEST,
         math.nextafter(high, -math.inf) if high else -SMALLEST,
     )
+
+
+def _whole_numbers(distribution: Variable, dependence: Dependence) -> Interval:
+    """Return an interval that holds the support of a discrete distribution, as far as is known."""
+    op = op_of(distribution)
+    op, inputs = getattr(op, "base_rv_op", op), inputs_of(distribution)  # Truncating only narrows.
+    if type(op) is pm.Mixture.rv_type:
+        return hull(*(_whole_numbers(x, dependence) for x in inputs[2:]))
+    if type(op) is pm.Bernoulli.rv_type:
+        return Interval(0.0, 1.0)
+    if type(op) is pm.DiracDelta.rv_type:
+        return range_of(inputs[-1], dependence)
+    if type(op) not in (*_COUNTS, *_BOUNDED):
+        return REAL
+    if type(op) in _COUNTS or op is not op_of(distribution):
+        return Interval(0.0, LARGEST) if type(op) is not pm.DiscreteUniform.rv_type else REAL
+    own = parameters(distribution)
+    if type(op) is pm.Categorical.rv_type:
+        return Interval(0.0, dependence.shape(own[0])[-1] - 1.0)
+    if type(op) is pm.DiscreteUniform.rv_type:
+        found = hull(*(range_of(x, dependence) for x in own))
+    else:
+        found = hull(Interval(0.0, 0.0), range_of(own[0], dependence))
+    return Interval(np.ceil(found.low), np.floor(found.high)) if found.is_finite else REAL
 
 
 def parameters(distribution: Variable) -> list[Variable]:

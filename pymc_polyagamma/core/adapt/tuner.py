@@ -120,7 +120,7 @@ class Tuner:
         self.transition, self.adapters, self.workspaces = transition, adapters, workspaces
         self.problem, self.updated = problem, problem.updated_indices()
         self.settings, self.overhead = settings, max(overhead, settings.overhead)
-        theta = [np.append(system.scales, system.parameters) for system in problem.systems]
+        theta = [x for each in problem.systems for x in (each.scales, each.parameters, each.ridge)]
         self.theta = np.unique(np.concatenate(theta))
         self.least_windows = settings.least_windows + any(x.values for x in problem.systems)
         if not all(variable.updated for variable in problem.variables):

@@ -63,7 +63,7 @@ class LocalPlan:
         self.plain: list[LocalLayout] = []
         self.flipped = layout.system.indicators
         parts = layout.system.effects, layout.seen_effects(), layout.prior
-        can_shrink = layout.can_hold_omega and not is_subsampled
+        can_shrink = layout.rows.is_augmented and not (layout.rows.class_effects or is_subsampled)
         if layout.by_column:
             can_shrink = all(len(rows.predictors) == 1 for rows in layout.system.likelihoods)
         for each in layout.system.local_scales:
@@ -98,6 +98,7 @@ class Recipe:
         self.layout = layout = workspace.layout
         self.system, self.density = layout.system, workspace.density
         self.given_omega = Quadratic(layout.rows.pattern, layout.effects)
+        self.has_angles = np.isin(layout.system.angles, layout.system.scales).any()
         self.tau = ["τ"] if layout.system.precisions else []
         self.prior_cost = _CALL_COST + 2 * layout.effects_cost + layout.prior.cost
         own_cost = (subsampling or layout.rows).evaluate_cost + 2 * layout.design_cost
@@ -114,6 +115,7 @@ class Recipe:
             *self._local_scales(),
             *self._stretches(),
             *self._held_coefficients(),
+            *self._ridge(),
             *self._without_omega(),
         ]
 
@@ -145,7 +147,9 @@ class Recipe:
             return
         cost, indices = self.prior_cost + _ELEMENT_COST * len(hidden.values), self.system.scales
         # Where θ changes no effect, a proposal needs no pass over the rows.
-        if len(indices) and not self.system.effects.value.any() and not self.subsampling:
+        effects = self.system.effects
+        is_fixed = not effects.value[self.layout.seen_effects()[effects.effect]].any()
+        if len(indices) and is_fixed and self.layout.rows.fixed_counts and not self.subsampling:
             coordinates, costs = scales.WithoutPrecisions(self.density, indices), (cost, cost)
             yield self._metropolis("scales without precisions", coordinates, indices, costs, [], 4)
         # Given τ, ω and the reference both keep such a coefficient from its far tail.
@@ -166,7 +170,7 @@ class Recipe:
             yield Step("omega", kernel, self.system.scales[:0], (0, cost), draws=needs[0])
             for number, block in enumerate(blocks):
                 theta = self._theta(number) if layout.can_hold_omega else []
-                if self.boost and len(theta) > 2:  # Without ω parts cost as much, and go further.
+                if self.boost and self.has_angles:  # Without ω parts cost as much, and go further.
                     theta = []
                 conditional = Conditional(density, likelihood, block, 2 if theta else 1)
                 costs = self._whitening_cost(block), self._whitening_cost(block) + block.factor_cost
@@ -240,6 +244,14 @@ class Recipe:
             step.frequency = step.repeats or 1 / 8  # Many rows seldom leave such a tail.
             yield step
 
+    def _ridge(self) -> Iterator[Step]:
+        """No gradient moves an integer, so it walks together with whatever may depend on it."""
+        if len(indices := self.system.ridge):
+            held, costs = scales.ThetaCoordinates(self.density, indices), (self.pass_cost,) * 2
+            step = self._metropolis("ridge", held, indices, costs, self.tau, 2 * len(indices))
+            step.is_optional = False  # Tuning may not yet have gone far along it.
+            yield step
+
     def _without_omega(self) -> Iterator[Step]:
         layout, lacks_gibbs = self.layout, self.layout.by_column and not self.plan.is_all_single
         for number, block in enumerate(layout.reference_blocks):
@@ -247,18 +259,24 @@ class Recipe:
             first = start + self.pass_cost
             costs = first, first + block.factor_cost + block.solve_cost
             is_needed = layout.by_column or not layout.can_hold_omega  # No step given ω moves θ.
-            theta = self._theta(number) if self.boost or is_needed else []
+            is_exact = layout.is_gaussian  # Then the reference is no approximation.
+            theta = self._theta(number) if self.boost or is_needed or is_exact else []
             for name, indices in theta:
                 # Where ω cannot be held, tuning must learn the scales' shape from this step alone.
-                least = 2 if len(theta) > 2 else 1 if layout.can_hold_omega else len(indices)
-                carried = scales.CarryBlock(conditional, indices)
+                least = 2 if self.has_angles else 1 if layout.can_hold_omega else len(indices)
+                carried = (scales.CollapseBlock if is_exact else scales.CarryBlock)(
+                    conditional, indices
+                )
                 step = self._metropolis(name, carried, indices, costs, self.tau, least)
                 # By column, no other step reaches small scales.
-                step.is_optional = not layout.by_column and len(theta) <= 2
+                step.is_optional = not layout.by_column and not self.has_angles
                 yield step
+            if is_exact and len(block.members):
+                draw, costs = gibbs.BlockGibbs(conditional, 0.0, False), (start, block.draw_cost)
+                yield Step("coefficients", draw, conditional.indices, costs, self.tau)
             if len(self.system.parameters):
                 yield from self._with_parameters(block, is_first=number == 0)
-            elif len(block.members) and (self.boost or lacks_gibbs):
+            elif len(block.members) and (self.boost or lacks_gibbs) and not is_exact:
                 start += block.factor_cost if self.system.values else 0
                 costs, own = (start, self.pass_cost + block.draw_cost), conditional.indices
                 yield from self._trajectories(BlockCoordinates(conditional), own, costs)
@@ -327,6 +345,8 @@ class Recipe:
         proposal: proposals.Proposal
         if name.startswith("indicators"):
             proposal, least_repeats = proposals.FlipOne(), len(indices)
+        elif name.startswith("integers"):
+            proposal, least_repeats = proposals.JumpOne(self.system.reaches), 4 * len(indices)
         elif name in ("joint", "tail"):  # They need no fitting.
             proposal = proposals.CrankNicolson(np.zeros(len(indices)), 1.0, math.pi)
         else:
@@ -361,13 +381,17 @@ class Recipe:
     def _theta(self, block: int) -> list[tuple[str, Indices]]:
         """Return the elements of θ that carry a block along, in the parts that move together.
 
-        In a large covariance, one length far out in its tail would hold all the others still.
+        In a large covariance, one length far out in its tail would hold all the others still. And
+        a Normal's σ is so much sharper than other scales that they would be slow to arrive with it.
         """
         parts = [self.assignment.scales[block]]
         if len(angles := np.intersect1d(parts[0], self.system.angles)):
             count = math.ceil(len(angles) / self.settings.most_independent)
             parts = [*np.setdiff1d(parts[0], angles)[:, None], *np.array_split(angles, count)]
+        elif self.layout.has_normal and len(parts[0]) > 1:
+            parts = [*parts[0][:, None], *parts]
         found = [*(("scales", x) for x in parts), ("indicators", self.plan.flipped)]
+        found.append(("integers", self.system.integers))
         return [(name, indices) for name, indices in found if len(indices)]
 
     def _whitening_cost(self, block: Block) -> float:

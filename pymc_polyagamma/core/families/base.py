@@ -85,11 +85,19 @@ class Family:
         successes for each predictor, and the trials.
     is_concave : bool
         Whether the log density is known to be concave in the predictors, so that it has one mode.
+    is_quadratic : bool
+        Whether it is Gaussian without them: its predictor is a residual, and its given a precision.
     """
 
     summed: tuple[int, ...]
     is_augmented = False
     is_concave = False
+    is_quadratic = False
+
+    @property
+    def has_omega(self) -> bool:
+        """Whether its rows are Gaussian given weights ω, which may be drawn or known."""
+        return self.is_augmented or self.is_quadratic
 
     def log_density(self, predictors: Inputs, givens: Inputs) -> np.ndarray:
         """Return each row's log density in plain NumPy, up to terms in the givens alone."""

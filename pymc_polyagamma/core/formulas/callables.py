@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from pymc_polyagamma.core.arrays import Vector
+from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.compiled.foreign import ForeignCall
+from pymc_polyagamma.core.compiled.loops import copy
 from pymc_polyagamma.core.compiled.struct import Struct, interface, method
 from pymc_polyagamma.core.formulas.machine import Machine
 from pymc_polyagamma.core.formulas.program import Program
@@ -21,6 +22,13 @@ class Function(Struct):
     def run(self) -> bool:
         """Fill `outputs`, and say whether the inputs were valid and the outputs are finite."""
         raise NotImplementedError
+
+    @method
+    def run_each(self, points: Matrix, results: Matrix) -> None:
+        for k in range(len(points)):
+            copy(points[k], self.inputs)
+            self.run()
+            copy(self.outputs, results[k])
 
 
 class ProgramFunction(Function):

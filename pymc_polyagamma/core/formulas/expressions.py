@@ -30,6 +30,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "beta_fraction": beta_fraction,
     "beta_series": beta_series,
 }
+_FEW_COLUMNS = 6
 _COMPARISONS = ("less", "less_equal", "equal")
 # Of finite operands these give a finite result, unless it overflows.
 _TOTAL = (
@@ -284,4 +285,7 @@ def join(parts: Sequence[Expression]) -> Expression:
 def matrix_product(matrix: np.ndarray, x: Expression) -> Expression:
     if x.op == "constant":
         return constant(matrix @ np.broadcast_to(x.detail, x.size))
+    if 0 < x.size <= _FEW_COLUMNS < len(matrix):  # A loop along so short a row is slow.
+        terms = [constant(column) * take(x, np.array([k])) for k, column in enumerate(matrix.T)]
+        return spread(sum(terms[1:], terms[0]), len(matrix))
     return node("matrix", [x], len(matrix), np.ascontiguousarray(matrix, dtype=float))

@@ -74,6 +74,25 @@ class FlipOne(Proposal):
             new[k] = 1 - new[k]
 
 
+class JumpOne(Proposal):
+    """Moves one of some `Integers`, by a length that is log-uniform from ½ to its reach."""
+
+    reaches: Vector
+
+    def __init__(self, reaches: np.ndarray) -> None:
+        super().__init__()
+        self.reaches = 1.0 * reaches
+
+    @method
+    def propose(self, old: Vector, new: Vector, hastings: Vector, random: Random) -> None:
+        copy(old, new)
+        k = int(random.uniform() * len(new))
+        length = math.exp(random.uniform() * math.log(2 * self.reaches[k])) / 2
+        target = math.exp(old[k]) + (length if random.uniform() < 0.5 else -length)
+        new[k] = math.log(target) if target > 1 else old[k]
+        hastings[0] = old[k] - new[k]  # The jump is symmetric in exp(u), and not in u.
+
+
 class FlipEach(Proposal):
     """Flips most of the indicators, for a test of each."""
 

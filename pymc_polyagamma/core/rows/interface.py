@@ -99,7 +99,7 @@ class StackedLayout(RowLayout):
         reached = [part.class_effects for part in parts]
         self.class_effects = [
             np.concatenate([classes[k] for classes in reached if k < len(classes)])
-            for k in range(max(map(len, reached)))
+            for k in range(max(map(len, reached), default=0))
         ]
         self.unswept_effects = [x for part in parts for x in part.unswept_effects]
         self.is_augmented = all(part.is_augmented for part in parts)

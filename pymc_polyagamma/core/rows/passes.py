@@ -74,7 +74,7 @@ class TiledRows(RowLayout):
         self.singles = [None if all_dense else x.singles() for x in tilings]
         self._lay_out_curvature(rows.predictors, merge.kept, width)
 
-        self.is_augmented, self.fixed_counts = self.family.is_augmented, not self.varying
+        self.is_augmented, self.fixed_counts = self.family.has_omega, not self.varying
         augmented = self.tilings if self.is_augmented else []
         self.pattern = Pattern.join([tiling.pattern for tiling in augmented])
         is_same = augmented and self.contrasts == augmented
@@ -89,8 +89,10 @@ class TiledRows(RowLayout):
         if self.is_augmented:
             gram_cost = max(tiling.gram_cost for tiling in self.tilings)
             self.augment_cost = self.evaluate_cost if count > 1 else products
+            self.augment_cost += gram_cost
+        if self.family.is_augmented:
             trials = self.offsets[:, 2 * count].ravel()[:size]
-            self.augment_cost += gram_cost + omega_cost(trials, self.fixed_counts)
+            self.augment_cost += omega_cost(trials, self.fixed_counts)
 
     def _lay_out_curvature(self, predictors: Sequence[Affine], kept: Indices, width: int) -> None:
         count = len(predictors)
@@ -117,8 +119,8 @@ class TiledRows(RowLayout):
     ) -> Rows:
         count = len(self.offsets)
         tiles = slice(count * share // shares, count * (share + 1) // shares)
-        if not self.is_augmented:
-            return Passes(self, tiles)
+        if not self.family.is_augmented:
+            return (QuadraticPasses if self.family.is_quadratic else Passes)(self, tiles)
         omega = make_omega(stream, self.single_trials, self.fixed_counts, workspace)
         return AugmentedPasses(self, tiles, omega)
 
@@ -219,6 +221,16 @@ class Passes(Rows):
             target = predictors[k] if k < count else own[self.places[k]]
             designs[k].add_product(tile_number, effects, target)
         return tile_number if is_fixed else 0
+
+
+class QuadraticPasses(Passes):
+    """Nothing is drawn, since the curvature of Normal rows is the same everywhere."""
+
+    @method
+    def augment(
+        self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
+    ) -> None:
+        self.curve(effects[None], gradient, gram)
 
 
 class AugmentedPasses(Passes):

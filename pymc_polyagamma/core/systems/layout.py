@@ -19,6 +19,7 @@ from pymc_polyagamma.core.solvers.wide import WideBlock
 from pymc_polyagamma.core.systems.effects import EffectMap, LiftedEffectMap
 from pymc_polyagamma.core.systems.prior import PriorLayout
 from pymc_polyagamma.core.systems.routes import Route, choose_route
+from pymc_polyagamma.core.systems.sufficient import with_gaussian_rows
 
 _PASSES, _LEAST_DRAW_COST = 6, 1e4  # Of a typical draw, for a rough guess before a run.
 _BY_COLUMN = 3, 15  # How many times dearer a draw by column is, without and with local scales.
@@ -51,6 +52,13 @@ class SystemLayout:
             "blocks" if rows else route or choose_route(system, groups, self.prior.couplings)
         )
         self.by_column = self.route == "columns"
+        self.has_normal = any(rows.family.is_quadratic for rows in system.likelihoods)
+        # To move with their coefficients, local scales need the likelihood apart from the prior.
+        if self.route == "blocks" and not rows and not system.local_scales:
+            self.system = with_gaussian_rows(system)
+        if self.system is not system:
+            system, self.prior = self.system, PriorLayout(self.system.gaussian, self.effects)
+        self.is_gaussian = not rows and not system.likelihoods  # Given θ. Then it needs no ω.
         if self.route != "blocks":
             self._lay_out_columns()
         else:
@@ -106,7 +114,7 @@ class SystemLayout:
         if not masks and (is_swept & self._reaching(*self.rows.pattern)).any():
             masks = {0: is_swept}
         if self.rows.is_augmented and is_swept.all() and not reached and len(everything):
-            self.phases = [(0, self.reference_blocks)]
+            self.phases = [] if self.is_gaussian else [(0, self.reference_blocks)]
             return
         couplings = self.couplings(self.rows.pattern)
         self.phases = [

@@ -1,7 +1,6 @@
 """The Gaussian rows of a system: the coefficients' priors, and any Normal likelihoods."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -23,7 +22,7 @@ class PriorLayout:
 
     def __init__(self, gaussian: Sequence[GaussianRows], width: int) -> None:
         nothing = GaussianRows("", Affine(np.zeros(0)), np.zeros(0), np.zeros(0, dtype=np.int64))
-        parts = [_compress(rows) for rows in gaussian] or [nothing]
+        parts = list(gaussian) or [nothing]
         matrices = [rows.residual.to_sparse(width) for rows in parts]
         self.matrix = sparse.csr_array(sparse.vstack(matrices))
         self.offset = np.concatenate([rows.residual.offset for rows in parts], dtype=float)
@@ -37,21 +36,6 @@ class PriorLayout:
         each_row = np.arange(len(self.offset))
         self.weights = Runs(each_row, each_row, self.weight_value, -self.weight)
         self.cost = 2.0 * (self.matrix.nnz + len(self.offset))
-
-
-def _compress(rows: GaussianRows) -> GaussianRows:
-    """Replace many dense rows of one variance by their QR factor, which has the same squares."""
-    residual = rows.residual
-    width = sum(len(columns) for columns, _ in residual.dense)
-    if residual.sparse is not None or len(residual) <= width + 1 or width == 0:
-        return rows
-    if np.ptp(rows.weight_value) or np.any(rows.weight < 0):
-        return rows
-    stacked = np.column_stack([*(matrix for _, matrix in residual.dense), residual.offset])
-    factor: Any = np.linalg.qr(np.sqrt(rows.weight)[:, None] * stacked, mode="r")
-    columns = np.concatenate([columns for columns, _ in residual.dense])
-    compressed = Affine(factor[:, -1], ((columns, factor[:, :-1]),))
-    return GaussianRows(rows.name, compressed, np.ones(width + 1), rows.weight_value[: width + 1])
 
 
 def _couplings(matrix: sparse.csr_array, rows: GaussianRows) -> tuple[np.ndarray, ...]:

@@ -30,7 +30,7 @@ def choose_route(system: System, groups: Indices, prior: Couplings) -> Route:
     predictors = [x for rows in system.likelihoods for x in rows.predictors]
     rows, size = sum(map(len, predictors)), system.effects.size
     is_wide = system.size > rows > 0
-    has_omega = all(x.family.is_augmented for x in system.likelihoods)
+    has_omega = all(x.family.has_omega for x in system.likelihoods)
     if is_wide and not (has_omega and system.values) and (kinds := find_kinds(system, prior)):
         rank = int(np.minimum(np.bincount(kinds.kind), rows).sum())
         largest = min(_LARGEST_RANK[has_omega], _LARGEST_SHARE * system.size)

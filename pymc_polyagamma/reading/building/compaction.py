@@ -59,7 +59,8 @@ def draft_likelihood(factor: Factor, outcome: Outcome, linear: Linearizer) -> Li
     _require_possible(factor, outcome, shape, dependence)
     for dispersion in filter(dependence.is_constant, outcome.dispersions):
         if not np.all(dependence.number(dispersion) > 0):
-            raise NotConjugateError(f"The dispersion of {factor.description} must be positive.")
+            name = "sigma" if outcome.family.is_quadratic else "dispersion"
+            raise NotConjugateError(f"The {name} of {factor.description} must be positive.")
     if outcome.family.is_augmented:
         _require_drawable(factor, forms[2 * count].offsets)
     draft = LikelihoodDraft(factor.name, shape, outcome.family, forms[:count], forms[count:])

@@ -8,11 +8,12 @@ from pymc.distributions.transforms import CholeskyCovPacked
 from pytensor.graph.basic import Variable as Tensor
 
 from pymc_polyagamma.core.arrays import Indices, Vector
-from pymc_polyagamma.core.state import LengthsAndAngles, Variable
+from pymc_polyagamma.core.state import Chart, Integers, LengthsAndAngles, Variable
 from pymc_polyagamma.graph.traversal import op_of, postorder
 from pymc_polyagamma.reading.affine.cumulation import find_sums
 from pymc_polyagamma.reading.affine.operations import Linearizer
 from pymc_polyagamma.reading.factors import ModelGraph
+from pymc_polyagamma.reading.likelihoods.summing_out import is_binary
 
 _ROOT_SHAPES = [(k * (k + 1) // 2,) for k in range(2, 21)]  # Their chart costs k⁴.
 
@@ -23,7 +24,9 @@ class Layout:
     If it `is_plain`, the state is linear in PyMC's own coordinates.
     """
 
-    def __init__(self, graph: ModelGraph, updated: Iterable[Tensor], is_plain: bool) -> None:
+    def __init__(
+        self, graph: ModelGraph, updated: Iterable[Tensor], is_plain: bool, theta: Iterable[Tensor]
+    ) -> None:
         self._graph, self._point = graph, graph.dependence.point
         graph.dependence.charts.clear()
         self._size, self.angles = 0, np.zeros(0, np.int64)
@@ -32,10 +35,15 @@ class Layout:
             variable, transform = self._place(value, updated=True), graph.priors[value].transform
             is_root = type(transform) is CholeskyCovPacked and variable.shape in _ROOT_SHAPES
             if is_root and not is_plain:
-                chart = graph.dependence.charts[value] = LengthsAndAngles(*variable.shape)
-                self.variables[value] = replace(variable, chart=chart)
+                self._chart(value, chart := LengthsAndAngles(*variable.shape))
                 own = np.r_[variable.span][~chart.is_diagonal]
                 self.angles = np.append(self.angles, own if len(own) > 1 else own[:0])
+        for value in (x for x in theta if x.dtype[0] != "f" and not is_binary(graph.priors[x])):
+            self._chart(value, Integers(graph.dependence.ranges[graph.priors[value].point].low))
+
+    def _chart(self, value: Tensor, chart: Chart) -> None:
+        self._graph.dependence.charts[value] = chart
+        self.variables[value] = replace(self.variables[value], chart=chart)
 
     def indices(self, values: Iterable[Tensor]) -> Indices:
         spans = [self._place(value, updated=False).span for value in values]
@@ -65,8 +73,7 @@ class Layout:
             for value in filter(self._may_be_summed, dependence.parents(steps) & starts.keys()):
                 own = slice(starts[value], starts[value] + self._point[value].size)
                 if sums := find_sums(plain.form(steps), axis, plain.effects, own):
-                    dependence.charts[value] = sums
-                    self.variables[value] = replace(self.variables[value], chart=sums)
+                    self._chart(value, sums)
         return Linearizer(dependence, starts, size)
 
     def _may_be_summed(self, value: Tensor) -> bool:

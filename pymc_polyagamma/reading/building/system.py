@@ -17,7 +17,7 @@ from pymc_polyagamma.core.record import (
     System,
     Values,
 )
-from pymc_polyagamma.core.state import LengthsAndAngles
+from pymc_polyagamma.core.state import Integers, LengthsAndAngles
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.frozen import FrozenGraph
@@ -39,6 +39,7 @@ _LONGEST_SHARED_VECTOR = 8
 _LONGEST_WALK, _MOST_WALKING = 10, 32
 _LONGEST_WALK_BESIDE_GRADIENTS = 3
 _MOST_SINGLE_FLIPS = 256  # Each costs a factorisation.
+_REACH = 30
 _TOO_MANY = Obstacle(
     f"is among more than {_MOST_WALKING} elements that shape the coefficients jointly, and "
     "boost=False moves none by gradients",
@@ -117,6 +118,7 @@ class Roles:
     local: Sequence[Variable]
     parameters: Sequence[Variable]
     indicators: Sequence[Variable]
+    integers: Sequence[Variable] = ()
 
 
 class SystemBuilder:
@@ -162,7 +164,7 @@ class SystemBuilder:
         outputs, log_terms = self._outputs(local)
         if len(outputs) == 1 and not self._moving:
             return self._system
-        parameters = roles.parameters if is_host else []
+        parameters, integers = (roles.parameters, roles.integers) if is_host else ([], [])
         parents = dependence.parents(*outputs).union(self._moving)
         inputs = [value for value in self._graph.values if value in parents]
         sizes = list(map(dependence.size, outputs))
@@ -178,6 +180,10 @@ class SystemBuilder:
             dense_parameters=int(totals[totals <= _MOST_DENSE_PARAMETERS][-1]),
             angles=self._layout.angles,
             indicators=indices(roles.indicators if is_host else []),
+            integers=indices(integers),
+            reaches=np.repeat(
+                list(map(self._reach, integers)), list(map(dependence.size, integers))
+            ),
         )
         try:
             graph = FrozenGraph(outputs, inputs, dependence)
@@ -187,6 +193,12 @@ class SystemBuilder:
             raise ExcludedError(parameters, cause) from None
         log_size = sum(sizes[len(sizes) - log_terms :])
         return replace(system, values=Values(sum(sizes), indices(inputs), log_size, function))
+
+    def _reach(self, value: Variable) -> float:
+        """Return the width of a discrete variable's support, or a guess if that has no end."""
+        support = self._dependence.ranges[self._graph.priors[value].point]
+        far = _REACH + 2 * float(self._dependence.point[value].max() - support.low)
+        return min(support.high - support.low + 1, far)
 
     def _has(self, tensor: Variable, values: Sequence[Variable]) -> bool:
         return not self._dependence.parents(tensor).isdisjoint(values)
@@ -204,8 +216,10 @@ class SystemBuilder:
         if not own:
             return []
         terms = [] if factor.jacobian is None else [factor.jacobian]
-        if isinstance(chart := self._dependence.charts.get(factor.value), LengthsAndAngles):
-            terms.append(chart.log_jacobian(factor.value, pt))
+        if isinstance(
+            chart := self._dependence.charts.get(factor.value), LengthsAndAngles | Integers
+        ):
+            terms.append(chart.log_jacobian(factor.value.ravel(), pt))
         if reading in self.block.readings:
             return terms
         try:
@@ -223,16 +237,19 @@ def choose_roles(
     """Return the roles, or raise `ExcludedError` for variables that would move too slowly."""
     theta = plan.host.theta
     sizes = {value: graph.dependence.point[value].size for value in theta + plan.host.guests}
-    shaping = [x for x in theta if any(x in block.scales for block in plan.blocks)]
+    integers = [x for x in theta if isinstance(graph.dependence.charts.get(x), Integers)]
+    shaping = [x for x in theta if x not in integers and any(x in y.scales for y in plan.blocks)]
     local = [
         value
         for value in shaping
         if sizes[value] > _LONGEST_SHARED_VECTOR
         and all(x.separates(value) for x in builders if value in x.block.scales)
     ]
-    indicators = [x for x in theta if not is_continuous(x) and x not in local]
-    if many := [x for x in indicators if sizes[x] > _MOST_SINGLE_FLIPS]:
-        cause = "is a long vector of indicators that own neither a coefficient nor a few rows each"
+    indicators = [x for x in theta if not is_continuous(x) and x not in {*local, *integers}]
+    if many := [x for x in indicators + integers if sizes[x] > _MOST_SINGLE_FLIPS]:
+        cause = (
+            "is a long discrete vector whose elements own neither a coefficient nor a few rows each"
+        )
         raise ExcludedError(many, Obstacle(cause, "The step that PyMC assigns will update it."))
     continuous = [x for x in theta if is_continuous(x) and x not in local]
 
@@ -256,4 +273,4 @@ def choose_roles(
             spreads |= graph.parents(graph.priors[moved])
         scales = smallest((x for x in scales if x not in spreads), _LONGEST_WALK_BESIDE_GRADIENTS)
     parameters = [x for x in continuous if x not in scales] + plan.host.guests
-    return Roles(scales, local, sorted(parameters, key=sizes.__getitem__), indicators)
+    return Roles(scales, local, sorted(parameters, key=sizes.__getitem__), indicators, integers)

@@ -20,7 +20,7 @@ from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.movement import data_inputs, element_numbers, move
 from pymc_polyagamma.graph.ranges import range_of
 from pymc_polyagamma.graph.steady import log_rising
-from pymc_polyagamma.graph.traversal import has_named_dims, inputs_of, op_name, rebuild
+from pymc_polyagamma.graph.traversal import inputs_of, op_name, rebuild
 from pymc_polyagamma.reading.factors import Factor, parameters
 from pymc_polyagamma.reading.likelihoods.summing_out import Drawn, Marginal
 
@@ -39,10 +39,10 @@ def integrate_out(prior: Factor, user: Factor, dependence: Dependence) -> Margin
     """Return what stands for both factors, if the vector reaches each row by one element alone."""
     if (type(prior.op), type(prior.transform), type(user.op)) not in _CONJUGATES:
         return None
-    if has_named_dims(prior.value) or dependence.size(prior.value) < _FEWEST_ELEMENTS:
+    if dependence.size(prior.value) < _FEWEST_ELEMENTS:
         return None
     (*trials, mean), shape = parameters(user.distribution), dependence.shape(prior.point)
-    owners, y = _owners(mean, prior, dependence), dependence.number(user.point)
+    owners, y = elements_in(mean, prior, dependence), dependence.number(user.point)
     # Bad data are left for the usual reading to name.
     is_sound = np.isfinite(dependence.number(user.logp)).all() and y.size
     if owners is None or not is_sound or dependence.parents(user.point, *trials):
@@ -71,7 +71,7 @@ def integrate_out(prior: Factor, user: Factor, dependence: Dependence) -> Margin
     return _of_chances(own[0], seen, _draw_simplex) if is_whole else None
 
 
-def _owners(x: Variable, prior: Factor, dependence: Dependence) -> np.ndarray | None:
+def elements_in(x: Variable, prior: Factor, dependence: Dependence) -> np.ndarray | None:
     """Return the element of the vector that each of a tensor's is, or is a multiple of."""
     if x is prior.point:
         return element_numbers(dependence.shape(x))
@@ -82,7 +82,7 @@ def _owners(x: Variable, prior: Factor, dependence: Dependence) -> np.ndarray | 
     is_multiple &= type(prior.op) is pm.Gamma.rv_type
     if len(varying) != 1 or not (is_multiple or data_inputs(x, dependence) == varying):
         return None
-    if (inner := _owners(varying[0], prior, dependence)) is None or is_multiple:
+    if (inner := elements_in(varying[0], prior, dependence)) is None or is_multiple:
         return inner
     return move(x, [np.broadcast_to(inner, dependence.shape(varying[0]))], dependence)
 
@@ -112,13 +112,13 @@ def _log_gammas(rng: np.random.Generator, a: np.ndarray) -> np.ndarray:
 
 def _draw_rates(rng: np.random.Generator, a: np.ndarray, rate: np.ndarray) -> Drawn:
     logs = _log_gammas(rng, a)
-    return logs - np.log(rate), np.sum(a * logs - np.exp(logs) - gammaln(a))
+    return logs - np.log(rate), a * logs - np.exp(logs) - gammaln(a)
 
 
 def _draw_simplex(rng: np.random.Generator, a: np.ndarray) -> Drawn:
     logs = _log_gammas(rng, a)
     logs -= np.logaddexp.reduce(logs, axis=-1, keepdims=True)
-    level = np.sum(a * logs - gammaln(a)) + np.sum(gammaln(a.sum(-1)))
+    level = np.sum(a * logs - gammaln(a), -1) + gammaln(a.sum(-1))
     return (logs - logs.mean(-1, keepdims=True))[..., :-1], level
 
 

@@ -10,6 +10,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.scalar import TrueDiv
 
 from pymc_polyagamma.core.families.logit import Logit, NegativeBinomial
+from pymc_polyagamma.core.families.normal import NORMAL
 from pymc_polyagamma.core.families.poisson import POISSON
 from pymc_polyagamma.core.families.softmax import Softmax
 from pymc_polyagamma.errors import NotConjugateError
@@ -23,6 +24,7 @@ from pymc_polyagamma.reading.affine.value_table import ONE, ValueTable, distinct
 from pymc_polyagamma.reading.factors import Factor, parameters
 from pymc_polyagamma.reading.likelihoods.links import Links, NoMatchError
 from pymc_polyagamma.reading.likelihoods.outcome import Outcome, Support
+from pymc_polyagamma.reading.priors.whitening import log_normalisers
 
 
 def read_outcome(factor: Factor, links: Links, is_last_resort: bool = False) -> Outcome | None:
@@ -128,6 +130,15 @@ def _rising_factorials(
     return [np.bincount(labels).astype(float) * log_rising(alpha_, y_, alpha_ + y_)]
 
 
+def read_normal(links: Links, y: Variable, mu: Variable, sigma: Variable) -> Outcome:
+    def log_terms(values: ValueTable, shape: Shape) -> list[Variable]:
+        return log_normalisers(values.scaled(sigma).flat(shape), -2, values)
+
+    y, spread = y.astype("float64"), sigma.astype("float64")
+    precision = pt.ones_like(y) / spread / spread
+    return Outcome(NORMAL, [mu - y], [precision], dispersions=[sigma], log_terms=log_terms)
+
+
 def _classes(links: Links, p: Variable) -> list[Variable]:
     logits = links.class_logits(p)
     shape = links.dependence.shape(logits)
@@ -162,6 +173,7 @@ _READERS: dict[type, Callable[..., Outcome]] = {
     pm.Geometric.rv_type: read_geometric,
     pm.NegativeBinomial.rv_type: read_negative_binomial,
     pm.Poisson.rv_type: read_poisson,
+    pm.Normal.rv_type: read_normal,
     pm.Categorical.rv_type: read_categorical,
     pm.Multinomial.rv_type: read_multinomial,
 }

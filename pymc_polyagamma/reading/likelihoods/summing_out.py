@@ -1,7 +1,8 @@
-"""Sum out a vector of latent Bernoullis, such as presence at each site, from the rows it owns."""
+"""Sum out a discrete vector, such as presence at each site or a class, from the rows it owns."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -10,14 +11,17 @@ from pytensor.graph.basic import Variable
 
 from pymc_polyagamma.core.record import NO_OWNER
 from pymc_polyagamma.graph.dependence import Dependence
+from pymc_polyagamma.graph.drawing import categorical
 from pymc_polyagamma.graph.ownership import SEVERAL, owners
-from pymc_polyagamma.graph.ranges import range_of
 from pymc_polyagamma.graph.traversal import has_named_dims, postorder, rebuild
 from pymc_polyagamma.reading.factors import Factor
 from pymc_polyagamma.reading.likelihoods.conditions import checked_by_row
 from pymc_polyagamma.reading.likelihoods.structure import LONGEST_AXIS
 
-Drawn = tuple[np.ndarray, float]  # A value variable, and the log density that it was drawn with.
+_MOST_TERMS, _SHORT_VECTOR = 2048, 8
+
+# Draws of a value variable, along the first axis, and the terms of their log densities.
+Drawn = tuple[np.ndarray, np.ndarray]
 
 
 class Marginal(NamedTuple):
@@ -28,11 +32,6 @@ class Marginal(NamedTuple):
     draw: Callable[..., Drawn]
 
 
-def draw_binary(rng: np.random.Generator, chance: np.ndarray) -> Drawn:
-    outcome = rng.random(chance.shape) < chance  # SciPy's Bernoulli costs a hundred times as much.
-    return outcome, np.log(np.where(outcome, chance, 1 - chance)).sum()
-
-
 def is_binary(factor: Factor) -> bool:
     is_plain = factor.value is not None and not has_named_dims(factor.value)
     return is_plain and type(factor.op) is pm.Bernoulli.rv_type and factor.transform is None
@@ -41,34 +40,55 @@ def is_binary(factor: Factor) -> bool:
 def sum_out(latent: Factor, users: Sequence[Factor], dependence: Dependence) -> Marginal | None:
     """Do so if no row of its `users` depends on two elements, and few rows share one."""
     shape, size = dependence.shape(latent.value), dependence.size(latent.value)
+    support = dependence.ranges[latent.point]
+    if not 1 <= support.high - support.low < _MOST_TERMS:
+        return None
     densities = [checked_by_row(x.logp, latent.value, dependence) for x in (latent, *users)]
     if any(density is None for density in densities):
         return None
     owned = [owners([x], latent.value, dependence) for x in densities]
-    if any(
-        not x.size
-        or (x == SEVERAL).any()
-        or np.bincount(x[x >= 0], minlength=1).max() > LONGEST_AXIS
-        for x in owned
-    ):
+    if any(not x.size or (x == SEVERAL).any() for x in owned):
         return None
-    states = (pt.constant(np.full(shape, k, latent.point.type.dtype)) for k in (0, 1))
+    states, tables = (
+        np.arange(support.low, support.high + 1),
+        [rows_of_each(x, size) for x in owned],
+    )
+    if not all(is_affordable(len(states), table.shape[1], table) for table in tables):
+        return None
     shared = {x: x for x in postorder(densities) if latent.value not in dependence.parents(x)}
-    given = [rebuild(densities, shared | {latent.value: state}) for state in states]
-    tables = [_rows_of_each(owner, size) for owner in owned]
-    totals = [sum(map(_total_of_each, own, tables)) for own in given]
-    # A state whose density is NaN is impossible, and must not spoil the other. The odds are
-    # computed as they are written, so there an overflow makes a NaN too.
-    absent, present = guarded = [pt.switch(pt.isnan(x), -np.inf, x) for x in totals]
-    pairs = zip(totals, guarded, strict=True)
-    terms = [safe if range_of(x, dependence).may_be_nan else x for x, safe in pairs]
-    terms = [pt.logsumexp(pt.stack(terms), axis=0)]
+    constants = (pt.constant(np.full(shape, k, latent.point.type.dtype)) for k in states)
+    given = [rebuild(densities, shared | {latent.value: state}) for state in constants]
+    totals = [sum(map(total_of_each, own, tables)) for own in given]
+    # A state whose density is NaN or has overflowed is impossible, and must not spoil the others.
+    totals = [pt.switch(x < np.inf, x, -np.inf) for x in totals]
+    terms = [log_total(totals)]
     for density, owner in zip(given[0][1:], owned[1:], strict=True):
         terms.append(density.ravel()[pt.constant(np.flatnonzero(owner == NO_OWNER))])
-    return Marginal(terms, [pt.sigmoid(pt.reshape(present - absent, shape))], draw_binary)
+    logs = pt.stack(totals)
+    return Marginal(terms, [logs], functools.partial(_draw_states, states))
 
 
-def _rows_of_each(owner: np.ndarray, size: int) -> np.ndarray:
+def is_affordable(states: int, terms: int, table: np.ndarray) -> bool:
+    """Tell whether a formula may have so many terms a state. A short vector can jump instead."""
+    most = _MOST_TERMS if len(table) > _SHORT_VECTOR else 2 * LONGEST_AXIS
+    return states * terms <= most and table.shape[1] <= LONGEST_AXIS
+
+
+def log_total(logs: Sequence[Variable]) -> Variable:
+    """Add numbers that are given by their logs, in sums that are short enough for a formula."""
+    if len(logs) > LONGEST_AXIS:
+        return log_total([log_total(logs[k : k + 32]) for k in range(0, len(logs), 32)])
+    return pt.logsumexp(pt.stack(logs), axis=0)
+
+
+def _draw_states(states: np.ndarray, rng: np.random.Generator, logs: np.ndarray) -> Drawn:
+    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    chosen = categorical(rng, weights.swapaxes(1, 2))
+    own = np.take_along_axis(weights, chosen[:, None], axis=1)[:, 0]
+    return states[chosen], np.log(own / weights.sum(axis=1))
+
+
+def rows_of_each(owner: np.ndarray, size: int) -> np.ndarray:
     """List the rows that each element owns, padded with −1."""
     rows = np.flatnonzero(owner >= 0)
     counts = np.bincount(owner[rows], minlength=size)
@@ -77,7 +97,7 @@ def _rows_of_each(owner: np.ndarray, size: int) -> np.ndarray:
     return table
 
 
-def _total_of_each(density: Variable, table: np.ndarray) -> Variable | float:
+def total_of_each(density: Variable, table: np.ndarray) -> Any:
     if not table.size:
         return 0.0
     terms = density.ravel()[pt.constant(np.where(table < 0, table.max(), table))]

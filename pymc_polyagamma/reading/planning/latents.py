@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomDistRV
 from pymc.distributions.distribution import DiracDeltaRV
+from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RandomVariable
@@ -23,24 +24,36 @@ from pymc_polyagamma.reading.likelihoods.conjugate import integrate_out
 from pymc_polyagamma.reading.likelihoods.links import Links
 from pymc_polyagamma.reading.likelihoods.readers import read_outcome
 from pymc_polyagamma.reading.likelihoods.summing_out import Marginal, is_binary, sum_out
+from pymc_polyagamma.reading.likelihoods.trials import sum_trials
 from pymc_polyagamma.reading.planning.readings import Reader, Reading
 
 # With a chance of zero, which PyMC's checks allow, these wait for ever and no outcome is possible.
 _WAITING_TIMES = (pm.Geometric.rv_type, pm.NegativeBinomial.rv_type)
 
 
-def is_outcome(prior: Factor, dependence: Dependence) -> bool:
-    """Tell a missing or a simulated outcome from a parameter that nothing happens to use."""
-    assert prior.value is not None
-    is_discrete = not prior.value.type.dtype.startswith("float")
-    is_plain = prior.transform is None and not has_named_dims(prior.value)
-    is_known = _is_plain_mixture(prior, dependence) if prior.is_partial else _is_known(prior.op)
-    return (is_discrete or prior.name.endswith("_unobserved")) and is_plain and is_known
+def _can_be_drawn(prior: Factor, dependence: Dependence) -> bool:
+    """Tell a variable whose draws are known to follow its density, and that to add up to 1."""
+    if has_named_dims(prior.value):
+        return False
+    if prior.is_partial:
+        return prior.transform is None and _is_plain_mixture(prior, dependence)
+    if not _is_known(prior.op) or prior.kind in ("Flat", "HalfFlat", "ICAR"):
+        return False
+    # Another transform, such as an ordering, may cut the support.
+    usual = _default_transform(prior.op, prior.distribution)
+    return prior.transform is None or _formula_of(prior.transform) == _formula_of(usual)
+
+
+def _formula_of(transform: object) -> object:
+    bounds = getattr(transform, "args_fn", None)
+    return type(transform), getattr(bounds, "__code__", bounds)
 
 
 def _is_known(op: object) -> bool:
     """A user's own density need not add up to 1, nor match the user's own draws."""
-    return isinstance(op, RandomVariable | DiracDeltaRV) and not isinstance(op, CustomDistRV)
+    is_builtin = type(op).__module__.partition(".")[0] in ("pymc", "pytensor")
+    is_plain = isinstance(op, RandomVariable | DiracDeltaRV) and not isinstance(op, CustomDistRV)
+    return is_builtin and is_plain
 
 
 def _is_plain_mixture(prior: Factor, dependence: Dependence) -> bool:
@@ -112,36 +125,51 @@ def read_model(
     """Return the readings of what remains, and the latents in the order in which to draw them."""
     reader = Reader(graph, needs_omega, hides_variances and not needs_omega)
     parents = {factor: graph.parents(factor) for factor in graph.factors}
-    used = {x for factor, own in parents.items() for x in own - {factor.value}}
     free = [x for x in graph.priors.values() if x.value not in excluded]
-    read, missing = functools.cache(reader.read), list[Latent]()
-    for prior in (x for x in free if x.value not in used and is_outcome(x, graph.dependence)):
+    read, dependence = functools.cache(reader.read), graph.dependence
+    alone, summed, readings = list[Latent](), list[Latent](), list[Reading]()
+
+    def users_of(prior: Factor) -> list[Factor]:
+        return [x for x, own in parents.items() if prior.value in own and x is not prior]
+
+    def is_last() -> bool:  # A chain needs something to move.
+        return len(alone) + len(summed) + 1 >= len(free)
+
+    for prior in reversed(free):  # Once a variable has gone, its parents may stand alone too.
+        if users_of(prior) or is_last() or not _can_be_drawn(prior, dependence):
+            continue
         with prior.evaluating():
-            limits = [x for x in map(read, range_limits(prior, graph.dependence)) if not x.is_void]
+            limits = [x for x in map(read, range_limits(prior, dependence)) if not x.is_void]
         # Without PyMC's checks, its chances need not add up to 1 beyond the limits.
-        if all(prior.checks_bounds and not x.barred for x in limits):
-            missing.append(Latent(prior, parents.pop(prior)))
+        if all(
+            prior.checks_bounds and not x.barred and prior.value not in x.parents for x in limits
+        ):
+            alone.insert(0, Latent(prior, parents.pop(prior) - {prior.value}))
             parents |= {x.factor: x.parents for x in limits}
-    summed, readings, dependence = list[Latent](), list[Reading](), graph.dependence
     for prior in () if needs_omega else free:
-        users = [x for x, own in parents.items() if prior.value in own and x is not prior]
+        users = users_of(prior)
         if prior not in parents or not users or any(x.value is not None for x in users):
             continue
         # A likelihood that already stands for a marginal is no longer among the factors.
-        if any(prior.value in reading.parents for reading in readings):
+        if is_last() or any(prior.value in reading.parents for reading in readings):
             continue
         with users[0].evaluating():
-            if is_binary(prior):
-                marginal = sum_out(prior, users, dependence)
-            else:
-                marginal = None if users[1:] else integrate_out(prior, users[0], dependence)
+            marginal = _marginal(prior, users, dependence)
             terms = zip(marginal.terms if marginal else (), [users[0], *users], strict=False)
             factors = [Factor(x.name, y, stands_for=x) for y, x in terms if dependence.size(y)]
         own = list(map(reader.read, factors))
-        # With nothing left to move, there would be no chain to draw a conjugate vector beside.
-        is_worth_it = own and (own[0].parents or is_binary(prior))
-        if is_worth_it and all(reading.outcomes or not reading.parents for reading in own):
+        if own and all(reading.outcomes or not reading.parents for reading in own):
+            own[0].is_discrete |= is_binary(prior)
             readings += own
             summed.append(Latent(prior, own[0].parents, marginal))
             parents = {x: known for x, known in parents.items() if x not in (prior, *users)}
-    return [*map(read, parents), *readings], summed + missing
+    return [*map(read, parents), *readings], summed + alone
+
+
+def _marginal(prior: Factor, users: list[Factor], dependence: Dependence) -> Marginal | None:
+    if has_named_dims(prior.value) or prior.is_partial:
+        return None
+    if prior.value.dtype[0] == "f":
+        return None if users[1:] else integrate_out(prior, users[0], dependence)
+    trials = None if users[1:] else sum_trials(prior, users[0], dependence)
+    return trials or sum_out(prior, users, dependence)

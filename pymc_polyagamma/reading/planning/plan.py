@@ -5,14 +5,18 @@ from dataclasses import dataclass, field
 
 from pytensor.graph.basic import Variable
 
+from pymc_polyagamma.graph.interval import LARGEST
+from pymc_polyagamma.graph.traversal import has_named_dims
 from pymc_polyagamma.reading.factors import ModelGraph
-from pymc_polyagamma.reading.likelihoods.summing_out import is_binary
 from pymc_polyagamma.reading.obstacles import Obstacle
 from pymc_polyagamma.reading.planning.latents import Latent
 from pymc_polyagamma.reading.planning.readings import Reading
 
-_DISCRETE = Obstacle("is discrete", "The step that PyMC assigns will update it.")
-UNREACHED = Obstacle("reaches no likelihood of a discrete outcome, through variables of ours")
+_DISCRETE = Obstacle(
+    "is discrete, and of a kind that we neither sum out nor move",
+    "The step that PyMC assigns will update it.",
+)
+UNREACHED = Obstacle("reaches no likelihood, through variables of ours")
 _CONSTRAINED = ("Dirichlet", "StickBreakingWeights", "ZeroSumNormal")
 _UNTRANSFORMED = Obstacle(
     "lacks the transform that keeps its sum fixed", "Keep its default transform."
@@ -72,8 +76,11 @@ class Planner:
             for value in reading.parents:
                 self._uses[value].append(reading)
         for value, prior in graph.priors.items():
-            if not is_continuous(value) and (needs_omega or not is_binary(prior)):
+            has_floor = graph.dependence.ranges[prior.point].low > -LARGEST and not prior.is_partial
+            if not is_continuous(value) and (needs_omega or not has_floor or has_named_dims(value)):
                 self._barred[value] = _DISCRETE
+            elif prior.kind in ("Flat", "HalfFlat") and len(self._uses[value]) == 1:
+                self._barred[value] = UNREACHED
             elif prior.transform is None and prior.kind in _CONSTRAINED:
                 self._barred[value] = _UNTRANSFORMED
             elif prior.kind.startswith("BART"):  # Its logp is a placeholder.
@@ -82,7 +89,7 @@ class Planner:
 
     def plan(self) -> Plan:
         while True:  # Each round but the last bars a variable.
-            reached = self._reach()
+            reached = [x for x in self._graph.values if x in self._priors and x not in self._barred]
             blocks = list(map(PlannedBlock, self._partition(reached)))
             coefficients = {value for block in blocks for value in block.coefficients}
             theta = set(reached) - coefficients
@@ -102,7 +109,7 @@ class Planner:
             ]
         drawn, latents = set(reached), []
         for latent in self._latents:
-            if latent.parents & drawn or not latent.parents:
+            if latent.parents & drawn or not latent.parents or latent.marginal:
                 latents.append(latent)
                 drawn.add(latent.prior.value)
         left = {x: self._barred.get(x, UNREACHED) for x in self._graph.values if x not in drawn}
@@ -115,17 +122,6 @@ class Planner:
     def _size(self, values: Iterable[Variable]) -> int:
         return sum(self._graph.dependence.point[value].size for value in values)
 
-    def _reach(self) -> list[Variable]:
-        """Spread from the discrete outcomes, through every factor, to all that is not barred."""
-        waiting = [x for x in self._readings if x.is_discrete]
-        seen, reached = set(waiting), dict[Variable, None]()
-        for reading in waiting:
-            for value in self._in_order(reading.parents.difference(self._barred, reached)):
-                reached[value] = None
-                waiting += [x for x in self._uses[value] if x not in seen]
-                seen.update(self._uses[value])
-        return list(reached)
-
     def _partition(self, reached: Sequence[Variable]) -> list[list[Variable]]:
         """Put the Gaussian variables in blocks, keeping apart those that multiply each other."""
         rivals: dict[Variable, set[Variable]] = {value: set() for value in self._graph.values}
@@ -137,7 +133,7 @@ class Planner:
         # One with heavy tails that multiplies another may well be a scale, and moves better as θ.
         heavy = {x.factor.value for x in self._readings if x.is_heavy}
         free = [x for x in free if x not in heavy or rivals[x].isdisjoint(free)]
-        in_rows = self._in_order(x for x in free if any(use.outcomes for use in self._uses[x]))
+        in_rows = self._in_order(x for x in free if any(use.has_data for use in self._uses[x]))
         blocks: list[set[Variable]] = []
         for value in in_rows:
             if all(rivals[value] & block for block in blocks):

@@ -56,7 +56,7 @@ class Reading:
     barred: dict[Variable, Obstacle] = field(default_factory=dict)
     shaping: Variables = frozenset()
     products: list[tuple[Variables, Variables]] = field(default_factory=list)
-    is_discrete: bool = False  # Whether it is a likelihood of the kind that we are for.
+    is_discrete: bool = False  # Whether it is a likelihood for which `auto_assign` takes a model.
     row_wise: RowWise | None = None
 
     @functools.cached_property
@@ -65,6 +65,10 @@ class Reading:
         if self.residuals and self.factor.kind in ("CAR", "ICAR"):
             return sum(map(log_density_of, self.residuals))
         return self.factor.logp
+
+    @property
+    def has_data(self) -> bool:
+        return bool(self.outcomes or (self.residuals and self.factor.value is None))
 
     @property
     def is_heavy(self) -> bool:
@@ -113,7 +117,7 @@ class Reader:
             (reading.bar if factor.value is None else reading.exclude)(
                 parents - {factor.value}, obstacle
             )
-            if is_gaussian(factor):
+            if is_gaussian(factor) and factor.value is not None:
                 own = Obstacle(f"has a {factor.kind} prior that {error.detail}", error.advice)
                 reading.exclude(parents, own)
         if factor.value is not None and not reading.is_heavy:
@@ -122,7 +126,7 @@ class Reader:
 
     def _fill(self, reading: Reading) -> None:
         factor = reading.factor
-        if is_gaussian(factor):
+        if is_gaussian(factor) and (factor.value is not None or factor.kind != "Normal"):
             _note_residuals(reading, read_gaussian(factor, self._dependence), self._dependence)
         elif factor in self._heavy:
             _note_residuals(reading, [self._heavy[factor]], self._dependence)
@@ -139,7 +143,7 @@ class Reader:
             raise UnsupportedError("is a minibatch", "Pass all the rows, and drop total_size=.")
         links = Links(dependence, factor.description)
         outcome = read_outcome(factor, links, is_last_resort=self._needs_omega)
-        if self._needs_omega and not (outcome and outcome.family.is_augmented):
+        if self._needs_omega and not (outcome and outcome.family.has_omega):
             raise UnsupportedError(*_NO_OMEGA)
         _require_fixed(
             [*outcome.predictors, *outcome.givens] if outcome else [_density(factor)], dependence
@@ -161,7 +165,12 @@ class Reader:
         """Tell whether a family's link leaves no function of every row for the values to hold."""
         dependence = self._dependence
         rows = max(2, dependence.size(factor.point))
-        if any(map(Structure(dependence, rows, self._gaussian).bends, outcome.dispersions)):
+        means = outcome.predictors if outcome.family.is_quadratic else []
+        if any(
+            map(Structure(dependence, rows, self._gaussian).bends, [*outcome.dispersions, *means])
+        ):
+            return False
+        if dependence.parents(*outcome.counts) and not is_binary(factor):  # It leaves terms out.
             return False
         for x in links.unresolved:
             while len(moved := data_inputs(x, dependence)) == 1:  # Each turn goes down the graph.
@@ -172,8 +181,10 @@ class Reader:
 
     def _is_discrete(self, reading: Reading) -> bool:
         factor = reading.factor
-        if (rows := reading.row_wise) is None or factor.stands_for:
-            return factor.is_observed or not factor.stands_for
+        if factor.stands_for:
+            return factor.is_observed and factor.stands_for.point.dtype[0] != "f"
+        if (rows := reading.row_wise) is None:
+            return factor.kind != "Normal"
         if factor.distribution is None:
             is_only_outcome = not any(x.value is None and x.op for x in self._graph.factors)
             return rows.has_counts or (is_only_outcome and rows.has_logit)

@@ -18,6 +18,7 @@ from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, lowered, op_o
 from pymc_polyagamma.reading.factors import Factor, ModelGraph, parameters
 from pymc_polyagamma.reading.obstacles import UnsupportedError
 
+_LONGEST_ROW = 8  # Of outcomes with an unknown covariance, unless there are as many such rows.
 _FIXED_FREEDOM = {pm.Cauchy.rv_type: 1.0, pm.Laplace.rv_type: LAPLACE}
 
 
@@ -58,6 +59,14 @@ def read_gaussian(factor: Factor, dependence: Dependence) -> list[Residuals]:
     if has_zero_sum_coordinates(factor):
         return [Residuals(factor.coordinates, inputs_of(factor.distribution)[2])]
     parts = _read(factor.distribution, factor.point, dependence)
+    for part in (x for x in parts if factor.value is None and x.kind not in ("sigma", "weight")):
+        length = dependence.shape(part.spread)[-1]
+        is_long = length > _LONGEST_ROW and length**2 > dependence.size(part.residual)
+        if is_long and dependence.parents(part.spread):
+            raise UnsupportedError(
+                f"is not row-wise, as one unknown covariance joins {length:,} outcomes",
+                "Use NUTS, or for a Gaussian process `gp.HSGP` or `gp.Latent`.",
+            )
     limits = [] if factor.checks_bounds else [x.log_term for x in parts if x.log_term is not None]
     if not all(range_of(x, dependence).is_finite for x in limits):
         raise UnsupportedError(

@@ -12,8 +12,8 @@ from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.movement import element_numbers
 from pymc_polyagamma.reading.affine.forms import Form, end_to_end
 from pymc_polyagamma.reading.affine.operations import Linearizer
-from pymc_polyagamma.reading.affine.value_table import ONE, Scaled, distinct
-from pymc_polyagamma.reading.factors import Factor, rows_shape
+from pymc_polyagamma.reading.affine.value_table import ONE, Scaled, ValueTable, distinct
+from pymc_polyagamma.reading.factors import Factor
 from pymc_polyagamma.reading.priors.gaussian import Residuals
 
 # The power of each kind of spread that is a precision.
@@ -33,9 +33,6 @@ class GaussianDraft:
 
 def draft_gaussian(factor: Factor, part: Residuals, linear: Linearizer) -> GaussianDraft:
     residual, spread = linear.form(part.residual), linear.values.scaled(part.spread)
-    if factor.kind == "Normal" and factor.value is None:
-        data = linear.dependence.shape(factor.point)
-        rows_shape(factor, linear.dependence, data, residual.shape, spread.shape)
     if part.kind == "weight":
         log_terms = [] if part.log_term is None else [part.log_term]
         if not all(np.isfinite(linear.dependence.number(x)).all() for x in log_terms):
@@ -76,13 +73,18 @@ def _independent(
             f"The {kind} of {factor.description} must be positive and finite, but at element "
             f"{np.argmax(is_bad)} it is {spread.scale[is_bad][0]:g}."
         )
-    if not varying.any():
-        return GaussianDraft(factor.name, residual, weight, [])
+    return GaussianDraft(factor.name, residual, weight, log_normalisers(spread, exponent, values))
+
+
+def log_normalisers(spread: Scaled, exponent: int, values: ValueTable) -> list[Variable]:
+    """Return half the logs of the precisions, which are this power of a flat `spread`."""
+    if not (varying := spread.value != ONE).any():
+        return []
     sign, value = np.sign(spread.scale[varying]), spread.value[varying]
     first, labels = distinct(sign, value)
     logs = pt.log(values.symbolic(Scaled(sign[first], value[first])))
     counts = values.symbolic(Scaled.constant(0.5 * exponent * np.bincount(labels)))
-    return GaussianDraft(factor.name, residual, weight, [counts * logs])
+    return [counts * logs]
 
 
 def _correlated(

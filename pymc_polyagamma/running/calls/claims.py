@@ -15,16 +15,17 @@ from pymc_polyagamma.reading import Detection, detect
 from pymc_polyagamma.reading.advice import why_nuts_alone
 from pymc_polyagamma.running.run import log
 
-_enabled = False
+_enabled = _takes_continuous = False
 _is_settled = contextvars.ContextVar("is_settled", default=False)
 # By model: the place in it of the last variable asked about, and the value variables that we take.
 _verdicts: "weakref.WeakKeyDictionary[Any, tuple[int, set[str]]]" = weakref.WeakKeyDictionary()
 
 
-def switch(enabled: bool) -> bool:
-    """Turn automatic assignment on or off, and return the earlier setting."""
-    global _enabled
-    previous, _enabled = _enabled, enabled
+def switch(enabled: bool, continuous: bool) -> dict[str, bool]:
+    """Set automatic assignment, and return the earlier setting."""
+    global _enabled, _takes_continuous
+    previous = {"enabled": _enabled, "continuous": _takes_continuous}
+    _enabled, _takes_continuous = enabled, continuous
     _verdicts.clear()
     return previous
 
@@ -45,7 +46,8 @@ def unassigned(function: Any, /, *arguments: Any, **options: Any) -> Any:
 def detected(model: pm.Model, vars: Any = None, needs_omega: bool = False) -> Detection | None:
     """Read a model that may be nothing for us, and must then run as if we were not there."""
     try:
-        return detect(model, vars, needs_omega)
+        needs_discrete = vars is None and not _takes_continuous
+        return detect(model, vars, needs_omega, needs_discrete=needs_discrete)
     except ImproperError:
         raise
     except NotConjugateError as error:  # Bad data, too, is for PyMC's own steps to report.
