@@ -10,17 +10,23 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_polyagamma.graph.interval import LARGEST, SMALLEST
 
 _LARGEST_MEAN = 2.0**62  # Of a count, which must fit in 64 bits.
 
 
+def is_built_in(op: Any) -> bool:
+    """A user's own density need not add up to 1, nor match the user's own draws."""
+    is_theirs = type(op).__module__.partition(".")[0] in ("pymc", "pytensor")
+    return isinstance(op, RandomVariable) and is_theirs and "CustomDist" not in type(op).__name__
+
+
 def draw(op: Any, rng: Generator, size: Any, *parameters: np.ndarray) -> np.ndarray:
     """Do the work of a `RandomVariable`, and advance the generator."""
-    is_known = type(op).__module__.partition(".")[0] in ("pymc", "pytensor")
-    function = _DRAWS.get(op.name, op.rng_fn) if is_known else op.rng_fn
-    return np.asarray(function(rng, *parameters, None if size is None else tuple(size)), op.dtype)
+    function = _DRAWS.get(op.name, op.rng_fn) if is_built_in(op) else op.rng_fn
+    return np.asarray(function(rng, *parameters, None if size is None else tuple(size)))
 
 
 def bernoulli(rng: Generator, p: np.ndarray, size: Any = None) -> np.ndarray:

@@ -77,7 +77,7 @@ def run(node: Apply, arguments: Sequence[Any]) -> list[Any]:
     if isinstance(getattr(node.op, "core_op", node.op), Dot):
         return [_matmul(*arguments)]
     if isinstance(node.op, RandomVariable):
-        return [arguments[0], draw(node.op, *arguments)]
+        return [arguments[0], draw(node.op, *arguments).astype(node.op.dtype, copy=False)]
     if isinstance(node.op, Blockwise):
         return _blockwise(node, arguments)
     if isinstance(node.op, OpFromGraph):

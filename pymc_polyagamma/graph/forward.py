@@ -3,11 +3,13 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.random import Generator
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_polyagamma.core.arrays import Matrix
 from pymc_polyagamma.graph.dependence import Dependence
+from pymc_polyagamma.graph.drawing import draw, is_built_in
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.frozen import FrozenGraph
 from pymc_polyagamma.graph.function import GraphValues
@@ -16,7 +18,7 @@ from pymc_polyagamma.graph.traversal import inputs_of, op_of, postorder, rebuild
 _BATCH_NUMBERS = 100_000  # So many stay in the cache.
 
 # From points, which have the inputs end to end, to each tensor with the points on a first axis.
-AtPoints = Callable[[Matrix, np.random.Generator], list[np.ndarray]]
+AtPoints = Callable[[Matrix, Generator], list[np.ndarray]]
 
 
 class Forward:
@@ -36,7 +38,6 @@ class Forward:
             blanks[x]: dependence.number(x) for x in filter(dependence.is_constant, blanks)
         }
         self._generators = [x for x in blanks.values() if isinstance(x.type, RandomType)]
-        self._is_plain = not any(hasattr(op_of(x), "inner_outputs") for x in nodes if operands(x))
         self._places = [
             (blanks[x], slice(end - size, end), dependence.shape(x))
             for x, size, end in zip(varying, sizes, np.cumsum(sizes), strict=True)
@@ -51,25 +52,35 @@ class Forward:
         values = self._values
         machine = values.bind() if values and values.is_interpreted and not is_brief else None
 
-        def draw(tensor: Variable, known: dict, k: int, rng: np.random.Generator) -> np.ndarray:
-            givens = self._fixed | {x: numbers[k] for x, numbers in known.items()}
-            for x in self._generators:  # An inner loop may copy its generator, and not advance it.
-                givens[x] = rng if self._is_plain else np.random.default_rng(rng.integers(2**63))
-            return evaluate(tensor, givens)
-
-        def at(points: Matrix, rng: np.random.Generator) -> list[np.ndarray]:
+        def at(points: Matrix, rng: Generator) -> list[np.ndarray]:
             flat = np.empty((len(points), self._size))
             if machine:
                 machine.run_each(np.ascontiguousarray(points, float), flat)
             elif values:
                 flat[:] = list(map(values, points))
-            known, rows = {}, range(len(flat))
+            known = {}
             for x, span, shape in self._places:
                 dtype = float if x.dtype[0] == "f" else x.dtype
                 known[x] = flat[:, span].reshape(len(flat), *shape).astype(dtype, copy=False)
             return [
-                known[x] if x in known else np.array([draw(x, known, k, rng) for k in rows])
+                known[x] if x in known else self._drawn(x, known, len(flat), rng)
                 for x in self._outputs
             ]
 
         return at
+
+    def _drawn(self, tensor: Variable, known: dict, count: int, rng: Generator) -> np.ndarray:
+        op, numbers = op_of(tensor), self._fixed | known
+        if is_built_in(op) and not any(op.ndims_params):  # Then one call draws for all the points.
+            size, *own = inputs_of(tensor)[1:]
+            if all(x in numbers and x.ndim == tensor.ndim for x in own) and size in self._fixed:
+                shapes = [np.shape(numbers[x])[x in known :] for x in own]
+                shape = np.broadcast_shapes(*shapes) if numbers[size] is None else numbers[size]
+                return draw(op, rng, (count, *shape), *(numbers[x] for x in own))
+        draws = []
+        for k in range(count):
+            givens = self._fixed | {x: own[k] for x, own in known.items()}
+            # An inner loop may copy its generator, and so never advance it.
+            givens |= {x: np.random.default_rng(rng.integers(2**63)) for x in self._generators}
+            draws.append(evaluate(tensor, givens))
+        return np.array(draws)

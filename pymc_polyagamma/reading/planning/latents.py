@@ -7,15 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.custom import CustomDistRV
 from pymc.distributions.distribution import DiracDeltaRV
 from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.random.op import RandomVariable
 
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.graph.dependence import Dependence
+from pymc_polyagamma.graph.drawing import is_built_in
 from pymc_polyagamma.graph.ranges import always_holds, range_of
 from pymc_polyagamma.graph.traversal import has_named_dims, inputs_of, op_of, postorder
 from pymc_polyagamma.reading.factors import Factor, ModelGraph, parameters
@@ -50,10 +49,7 @@ def _formula_of(transform: object) -> object:
 
 
 def _is_known(op: object) -> bool:
-    """A user's own density need not add up to 1, nor match the user's own draws."""
-    is_builtin = type(op).__module__.partition(".")[0] in ("pymc", "pytensor")
-    is_plain = isinstance(op, RandomVariable | DiracDeltaRV) and not isinstance(op, CustomDistRV)
-    return is_builtin and is_plain
+    return is_built_in(op) or isinstance(op, DiracDeltaRV)
 
 
 def _is_plain_mixture(prior: Factor, dependence: Dependence) -> bool:
