@@ -81,6 +81,10 @@ class BatchedGraph:
         if type(op).__name__ == "CheckParameterValue":
             is_valid = functools.reduce(np.logical_and, arguments[1:])
             return np.where(is_valid, arguments[0], -np.inf) if self._checks else arguments[0]
+        zeros = (not np.any(self._constants[x]) for x in node.inputs if x in self._constants)
+        if isinstance(getattr(op, "scalar_op", None), ps.Mul) and any(zeros):
+            # PyMC's compiler drops whatever a constant zero multiplies, even NaN.
+            return np.zeros(np.broadcast_shapes(*(x.shape for x in arguments)))
         for kind in type(op).__mro__:
             if rule := _RULES.get(kind.__name__):
                 return rule(node, *arguments)
@@ -138,7 +142,7 @@ def _dot(node, left, right):
 
 def _subtensor(node, x, *indices):
     if any(isinstance(i, np.ndarray) and i.shape[-1] > 1 for i in indices):
-        # An imputed class picks its own probability: each point has its own indices.
+        # A discrete unknown picks an element: each point has its own indices.
         x, *indices = _along_points([x, *indices])
         return x[(*indices, np.arange(x.shape[-1]))]
     return run(node, [x, *map(_fixed, indices)])[0]

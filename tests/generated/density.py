@@ -20,13 +20,15 @@ class Evaluation:
 
     logp: np.ndarray
     unknowns: np.ndarray  # The continuous ones, on the user's scale.
-    chances: np.ndarray  # That each indicator is 1, and each missing outcome what was withheld.
+    chances: (
+        np.ndarray
+    )  # That each discrete unknown is high, and each missing outcome what was withheld.
 
 
 class Density:
     """`withheld` gives, for each imputed variable, a list of values of which one is possible."""
 
-    def __init__(self, model, withheld):
+    def __init__(self, model, withheld, supports=None):
         self._values = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
         self._withheld = withheld
         self._continuous = [rv.name for rv in model.free_RVs if rv.dtype.startswith("float")]
@@ -36,16 +38,21 @@ class Density:
             x.name: _value_shape(model, x) for x in model.free_RVs if x.name not in withheld
         }
         self.unknown_names = _elements({x: _shape(model[x]) for x in self._continuous})
+        own = {x: (supports or {}).get(x, range(2)) for x in self._indicators}
+        # An event is that a number is above a low one of its states.
+        self._marks = {x: states[min(len(states) // 3, 6)] for x, states in own.items()}
         self.event_names = [
-            f"{x} = 1" for x in _elements({x: self.shapes[x] for x in self._indicators})
+            f"{element} > {mark}"
+            for x, mark in self._marks.items()
+            for element in _elements({x: self.shapes[x]})
         ]
         self.event_names += [
             f"{x} = withheld" for x in _elements({x: self.shapes[x] for x in withheld})
         ]
         self.size = self._count(self._continuous)
-        self._states = np.array(
-            list(itertools.product([0, 1], repeat=self._count(self._indicators)))
-        )
+        elements = [x for x in own for _ in range(self._count([x]))]
+        self._states = np.array(list(itertools.product(*(own[x] for x in elements))))
+        self._state_marks = np.array([self._marks[x] for x in elements])
 
         factors = model.basic_RVs + model.potentials
         terms = model.logp(factors, sum=False)
@@ -86,7 +93,7 @@ class Density:
             size = len(draws[self._continuous[0]])
             return np.concatenate([np.zeros((0, size)), *(x.reshape(size, -1).T for x in arrays)])
 
-        events = [draws[name] for name in self._indicators]
+        events = [draws[name] > mark for name, mark in self._marks.items()]
         events += [draws[name] == values[0] for name, values in self._withheld.items()]
         values = {name: draws[self._values[name].name] for name in self._continuous}
         given = self._cut(self._continuous, stacked(values.values()))
@@ -111,7 +118,9 @@ class Density:
             given = values | self._cut(self._indicators, state)
             logp, unknowns, of_missing = self._given_indicators(given)
             logps.append(logp)
-            chances.append(np.vstack([np.outer(state, np.ones(len(logp))), *of_missing]))
+            chances.append(
+                np.vstack([np.outer(state > self._state_marks, np.ones(len(logp))), *of_missing])
+            )
         logp = np.logaddexp.reduce(logps)
         with np.errstate(invalid="ignore"):
             weighted = np.exp(np.array(logps) - logp)[:, None] * np.nan_to_num(chances)

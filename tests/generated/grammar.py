@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.generated import likelihoods, predictors, priors
+from tests.generated import continuous, likelihoods, predictors, priors
 from tests.generated.script import Script, Table, UnfitError
 
 _ATTEMPTS = 500
@@ -20,7 +20,12 @@ def _with_missing_rows(script, law):
     if law.distribution == "Truncated" and "Geometric" in law.arguments:
         raise UnfitError  # PyMC takes its missing outcome for a real number.
     _observed(script, law)
-    script.withhold(script.one_of("missing", [script.rows - 1], [1, script.rows - 1]))
+    if law.is_real:
+        if not script.room:
+            raise UnfitError
+        script.room -= 1
+        return script.withhold([1])
+    return script.withhold(script.one_of("missing", [script.rows - 1], [1, script.rows - 1]))
 
 
 def _weighted(script, law):
@@ -49,6 +54,26 @@ def _constraint(script, template):
     script.write(f'pm.Potential("constraint", pt.switch({condition}, 0, -np.inf))')
 
 
+def _alone(script, distribution, arguments, size):
+    """Add an unknown that reaches no data."""
+    parent = _element(script, priors.REAL.name, priors.POSITIVE.name, priors.UNIT.name)
+    script.declare(
+        "alone", "alone", distribution, arguments.format(f"pt.mean({parent})"), "0", size
+    )
+
+
+ALONE = Table(
+    "variable without data",
+    {
+        "none": (88, lambda s: None),
+        "Normal": (4, lambda s: _alone(s, "Normal", "{}, 0.5", 1)),
+        "Gamma": (2, lambda s: _alone(s, "Gamma", "2, 1 + abs({})", 1)),
+        "Uniform": (1, lambda s: _alone(s, "Uniform", "-1, abs({})", 1)),
+        "with limits": (1, lambda s: _alone(s, "HalfNormal", "2 + {}", 1)),
+        "Weibull": (1, lambda s: _alone(s, "Weibull", "2, 1 + abs({})", 1)),
+        "Bernoulli": (1, lambda s: _alone(s, "Bernoulli", "logit_p={}", 0)),
+    },
+)
 ROWS = Table(
     "rows",
     {"8": (40, 8), "14": (35, 14), "30": (12, 30), "4": (7, 4), "one": (4, 1), "none": (1.5, 0)},
@@ -74,7 +99,7 @@ POTENTIALS = Table(
 
 TABLES = {
     table.name: table
-    for names in (vars(priors), vars(predictors), vars(likelihoods), globals())
+    for names in (vars(priors), vars(predictors), vars(likelihoods), vars(continuous), globals())
     for table in list(names.values())
     if isinstance(table, Table)
 }
@@ -102,4 +127,5 @@ def _written(script):
         law = script.pick(likelihoods.LIKELIHOODS)(script)
         script.pick(OBSERVATIONS)(script, law)
     script.pick(POTENTIALS, "model")(script)
+    script.pick(ALONE, "model")(script)
     return script.finished()

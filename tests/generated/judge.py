@@ -43,7 +43,7 @@ def kind(reason):
 class Truth:
     def __init__(self, model, case):
         self._rng = np.random.default_rng(case.seed)
-        self.density = Density(model, case.withheld)
+        self.density = Density(model, case.withheld, case.supports)
         try:
             self.grid = grids.adapted(self.density, self._rng)
         except grids.NoMassError:

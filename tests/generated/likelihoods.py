@@ -1,27 +1,11 @@
 """The grammar's likelihoods. Each writes its parameters, and returns a `Law`."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from tests.generated import priors
+from tests.generated import continuous, priors
+from tests.generated.law import Law
 from tests.generated.predictors import filled, mean, predictor, probability
 from tests.generated.script import Table
-
-
-@dataclass(frozen=True)
-class Law:
-    distribution: str
-    arguments: str
-    draw: str  # In NumPy, for all `rows`.
-    scipy: str = ""  # SciPy's distribution and its arguments, for those that can be truncated.
-    is_scalar: bool = True  # Whether a row is one number, and so can be missing.
-
-    @property
-    def dist(self):
-        arguments = self.arguments.removesuffix(", compute_p=False")  # Only a variable has it.
-        return f"pm.{self.distribution}.dist({arguments})"
-
 
 TRIALS = Table(
     "trials",
@@ -247,6 +231,9 @@ LIKELIHOODS = Table(
         "Truncated Geometric": (0.7, lambda s: truncated(geometric(s), upper=6)),
         "Censored Poisson": (1, lambda s: censored(poisson(s), 5)),
         "Censored NegativeBinomial": (0.7, lambda s: censored(negative_binomial(s), 6)),
+        **continuous.CONTINUOUS,
+        "with a discrete unknown": (9, continuous.with_discrete_unknown),
+        "unknown trials": (4, continuous.unknown_trials),
         "occupancy": (0.7, lambda s: occupancy(s, "[:, None]")),
         "occupancy, reshaped": (
             0.7,

@@ -2,7 +2,7 @@
 
 import warnings
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import SimpleNamespace
 
 import numpy as np
@@ -35,6 +35,7 @@ class Case:
     features: dict  # The production of each slot that did not get its table's plainest.
     productions: frozenset  # Every (table, production) that was used.
     withheld: dict  # For each imputed variable: what was simulated, then other values to try.
+    supports: dict = field(default_factory=dict)  # Of the discrete unknowns that are not 0 or 1.
 
     def build(self):
         names = {}
@@ -56,6 +57,7 @@ class Script:
         self._data, self._lines, self._twin, self._missing = {}, [], [], {}
         self._features, self._productions = {}, set()
         self.unknowns = {}  # The kind of each, by name.
+        self.supports = {}
         self.room = MOST_UNKNOWNS
         self.outcome = "y"  # The likelihood being written.
         self.rows = 0
@@ -115,9 +117,17 @@ class Script:
     def finished(self):
         if self.room == MOST_UNKNOWNS or self._lacks_wanted():
             raise UnfitError
+        if (
+            self.supports
+            and len(self.supports) + list(self.unknowns.values()).count("indicator") > 1
+        ):
+            raise UnfitError  # The grid would have too many states.
         simulated = self._simulated()
         data, withheld = {name: simulated[name] for name in self._data}, {}
         for name, rows in self._missing.items():
+            if data[name].dtype.kind == "f":  # It is then one more of the continuous unknowns.
+                data[name][rows] = np.nan
+                continue
             # Where a probability is 0 or 1, the only possible outcome is one of these.
             others = [0, 1, 2, *(data["n"][rows] if "n" in data else ())]
             withheld[f"{name}_unobserved"] = [data[name][rows], *np.outer(others, [1] * len(rows))]
@@ -127,7 +137,14 @@ class Script:
         lines += [f"with pm.Model({self.model_arguments}) as model:"]
         lines += [f"    {line}" for line in self._lines]
         source = "\n".join(lines) + "\n"
-        return Case(self._key[0], source, self._features, frozenset(self._productions), withheld)
+        return Case(
+            self._key[0],
+            source,
+            self._features,
+            frozenset(self._productions),
+            withheld,
+            self.supports,
+        )
 
     def _lacks_wanted(self):
         return self._wanted is not None and self._wanted not in self._productions
