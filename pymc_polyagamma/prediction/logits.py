@@ -1,5 +1,6 @@
 """A likelihood as prediction sees it: its logits, and the labels of its rows."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +9,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.graph.evaluate import evaluate
+from pymc_polyagamma.graph.traversal import inputs_of, op_name
 from pymc_polyagamma.reading.factors import parameters
 from pymc_polyagamma.reading.likelihoods.links import Links
 from pymc_polyagamma.reading.likelihoods.readers import read_outcome
@@ -39,9 +42,13 @@ def observed_variable(model: Any, var_name: str | None, prefers_discrete: bool =
 class Observed:
     """One observed variable of a model, read without regard to the priors."""
 
-    def __init__(self, replay: Replay, rv: Variable) -> None:
+    def __init__(self, replay: Replay, rv: Variable, with_missing: bool = True) -> None:
         self._model, self.name, self._factor = replay.model, rv.name, replay.factor(rv)
         self.kind, op = self._factor.kind, self._factor.op
+        if with_missing and self.whole_name != self.name and isinstance(op, RandomVariable):
+            rng, _, *own = inputs_of(self._factor.distribution)
+            whole = op.make_node(rng, None, *map(_with_missing_rows, own)).outputs[1]
+            self._factor = dataclasses.replace(self._factor, distribution=whole)
         self.has_classes = isinstance(op, pm.Categorical | pm.Multinomial)
         self.is_classifier = self.has_classes or isinstance(op, pm.Bernoulli | pm.Binomial)
         outcome = read_outcome(self._factor, Links(replay.dependence, self._factor.description))
@@ -50,7 +57,7 @@ class Observed:
     @property
     def probability(self) -> Variable:
         """A classifier's probability of a success, or of each class."""
-        return self.with_missing_rows(parameters(self._factor.distribution)[-1])
+        return parameters(self._factor.distribution)[-1]
 
     @property
     def row_shape(self) -> tuple[int, ...]:
@@ -64,13 +71,13 @@ class Observed:
         whole = self.name.removesuffix(_OBSERVED)
         return whole if f"{whole}_unobserved" in self._model.named_vars else self.name
 
-    def with_missing_rows(self, parameter: Variable) -> Variable:
-        """Undo PyMC's broadcasting of a parameter to the outcome, and its choice of known rows."""
-        if self.whole_name != self.name:
-            for operation in ("AdvancedSubtensor", "Alloc"):
-                if parameter.owner and type(parameter.owner.op).__name__.startswith(operation):
-                    parameter = parameter.owner.inputs[0]
-        return parameter
+
+def _with_missing_rows(parameter: Variable) -> Variable:
+    """Undo PyMC's broadcasting of a parameter to the outcome, and its choice of known rows."""
+    for operation in ("AdvancedSubtensor", "Alloc"):
+        if op_name(parameter).startswith(operation):
+            parameter = inputs_of(parameter)[0]
+    return parameter
 
 
 def labels_of(
@@ -105,7 +112,7 @@ def posterior_of(idata: Any) -> xr.Dataset:
     if posterior.attrs.get("modeling_interface") == "bambi":
         raise ValueError(
             "Bambi rewrites its intercept after sampling, so these draws no longer fit its PyMC "
-            "model. Pass the Bambi model to predict(), or use its own model.predict."
+            "model. Pass the Bambi model to predict(), or use Bambi's own model.predict."
         )
     return posterior
 

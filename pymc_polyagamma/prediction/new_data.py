@@ -74,7 +74,8 @@ def fitting() -> Iterator[None]:
             raise
         raise ValueError(
             f"The draws and the data do not fit this model ({error}). Give every covariate the "
-            "same rows and its original columns. Only predict() takes new groups."
+            "same rows and its original columns. Only predict() goes "
+            "beyond the groups that were fitted."
         ) from error
 
 

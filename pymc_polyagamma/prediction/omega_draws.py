@@ -44,7 +44,7 @@ def sample_omega(
     dataset = posterior_of(posterior.idata if isinstance(posterior, LaplaceFit) else posterior)
     model = pymc_model(model)
     rv, replay = observed_variable(model, var_name), Replay(model, draws_of(dataset, model), {})
-    likelihood = Observed(replay, rv)
+    likelihood = Observed(replay, rv, with_missing=False)
     outcome = likelihood.outcome
     if outcome is None:
         raise NotConjugateError(

@@ -175,13 +175,14 @@ def _class_logits(likelihood: Observed, method: str) -> Variable | None:
     if not likelihood.is_classifier:
         raise NotConjugateError(
             f"{subject} is not of successes or classes, and has no class probabilities. Draw "
-            "outcomes from it with predict()."
+            "outcomes from it with predict(), or with "
+            "pm.sample_posterior_predictive."
         )
     if likelihood.outcome is None and method != "monte-carlo":
         raise NotConjugateError(
             f"{subject} has no plain logistic link, which {method!r} needs. Use 'monte-carlo'."
         )
-    return likelihood.outcome and likelihood.with_missing_rows(likelihood.outcome.logits)
+    return likelihood.outcome and likelihood.outcome.logits
 
 
 def _sigma_points(gaussian: Gaussian, model: Any) -> dict[str, np.ndarray] | None:

@@ -35,7 +35,7 @@ class Replay:
             x: pt.tensor(x, dtype=model[x].dtype, shape=draws[x].shape[1:]) for x in draws
         }
         self.dependence = Dependence(self.inputs.values())
-        self._copies = {x: pt.constant(array) for x, array in data.items()}
+        self._copies = {x: _like(x, pt.constant(array)) for x, array in data.items()}
         for name, own in self.inputs.items():
             self.dependence.point[own] = draws[name][0, ...]
             if model[name] not in model.observed_RVs and draws[name].size:
@@ -120,7 +120,8 @@ def draws_of(posterior: xr.Dataset, model: Any) -> dict[str, np.ndarray]:
     """Return those of the free variables that a posterior has, with the chains end to end."""
     names = [rv.name for rv in model.free_RVs if rv.name in posterior]
     if not names:
-        raise ValueError("The posterior has no draws of any free variable of this model.")
+        known = ", ".join(repr(rv.name) for rv in model.free_RVs)
+        raise ValueError(f"The posterior has no draws of {known or 'any free variable'}.")
     arrays = {x: posterior[x].transpose("chain", "draw", ...).values for x in names}
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     return {name: x.reshape(count, *x.shape[2:]) for name, x in arrays.items()}

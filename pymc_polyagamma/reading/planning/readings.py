@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_polyagamma.graph.dependence import Dependence, Variables
 from pymc_polyagamma.graph.movement import data_inputs
-from pymc_polyagamma.graph.traversal import postorder
+from pymc_polyagamma.graph.traversal import op_name, postorder
 from pymc_polyagamma.reading.affine.operations import affine_inputs, rule_for
 from pymc_polyagamma.reading.factors import Factor, ModelGraph
 from pymc_polyagamma.reading.likelihoods.links import Links
@@ -112,7 +112,8 @@ class Reader:
             with factor.evaluating():
                 self._fill(reading)
         except UnsupportedError as error:
-            reading = Reading(factor, parents)
+            reading = Reading(factor, parents, is_discrete=factor.point.dtype[0] == "i")
+            reading.is_discrete &= factor.value is None
             obstacle = Obstacle(f"feeds {factor.description}, which {error.detail}", error.advice)
             (reading.bar if factor.value is None else reading.exclude)(
                 parents - {factor.value}, obstacle
@@ -159,6 +160,8 @@ class Reader:
         elif outcome:
             reading.outcomes = [outcome]
         reading.is_discrete = self._is_discrete(reading)
+        if not reading.is_discrete:
+            _require_no_solver([x for y in reading.outcomes for x in (*y.predictors, *y.givens)])
         _note_rows(reading, dependence)
 
     def _suits(self, factor: Factor, outcome: Outcome, links: Links) -> bool:
@@ -254,6 +257,14 @@ def _require_fixed(tensors: Sequence[Variable], dependence: Dependence) -> None:
             "depends on a minibatch, or on a random variable that is not part of the model",
             "Pass all the rows, and register every random variable with the model.",
         )
+
+
+def _require_no_solver(tensors: Sequence[Variable]) -> None:
+    """Refuse a loop, an ODE or code of the user's own, which is all of the cost in NUTS too."""
+    for x in (x for x in postorder(tensors) if x.owner):
+        is_foreign = type(x.owner.op).__module__.partition(".")[0] not in ("pymc", "pytensor")
+        if is_foreign or op_name(x) in ("DifferentialEquation", "FromFunctionOp", "Scan"):
+            raise UnsupportedError(f"is not row-wise, as it passes through `{operation_name(x)}`")
 
 
 def _trace(reading: Reading, tensors: Sequence[Variable], dependence: Dependence) -> None:
