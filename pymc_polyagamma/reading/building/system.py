@@ -265,10 +265,11 @@ def choose_roles(
     # A covariance moves in parts, so it counts by its rows.
     is_root = {x: isinstance(graph.dependence.charts.get(x), LengthsAndAngles) for x in continuous}
     sizes |= {x: math.isqrt(2 * sizes[x]) for x in continuous if is_root[x]}
-    scales = smallest((x for x in continuous if x in shaping), _LONGEST_WALK)
+    spreads = {x for each in plan.readings if each.factor.value is None for x in each.shaping}
+    walking = (x for x in continuous if x in shaping and not (is_root[x] and x in spreads))
+    scales = smallest(walking, _LONGEST_WALK)
     if len(scales) < len(continuous):
         # Gradients then come free, and only a funnel needs a move that carries the coefficients.
-        spreads = {x for each in plan.readings if each.factor.value is None for x in each.shaping}
         for moved in (x for x in continuous if x not in scales):
             spreads |= graph.parents(graph.priors[moved])
         scales = smallest((x for x in scales if x not in spreads), _LONGEST_WALK_BESIDE_GRADIENTS)
