@@ -144,10 +144,7 @@ def sample_detected(model: pm.Model, detection: Detection, options: dict[str, An
     with quietly(options.get("quiet", False)):
         needs = needing_pymcs_loop(options)
         if not detection.left and not needs:
-            cores = options.pop("cores", None)
-            runner: Runner = functools.partial(run_on_threads, cores=cores or default_cores())
-            runner = runner if executor is None else executor_runner(executor, threads=cores or 1)
-            return run_whole_chains(model, detection, boost, runner, **options)
+            return _run_whole_chains(model, detection, boost, executor, **options)
         cause = (
             f"another step must update {', '.join(detection.left)}"
             if detection.left
@@ -200,15 +197,16 @@ def _our_share(
     return share if share and helps(model, share, spoken_for) else None
 
 
-def run_whole_chains(
+def _run_whole_chains(
     model: pm.Model,
     detection: Detection,
     boost: BoostOption,
-    runner: Runner,
+    executor: Any,
     *,
     draws: int,
     chains: int,
     tune: int | None = None,
+    cores: int | None = None,
     random_seed: RandomState = None,
     initvals: Initvals = None,
     progressbar: bool = True,
@@ -223,6 +221,9 @@ def run_whole_chains(
     schedule = Schedule(draws, tune, keep_tuning=not discard_tuned_samples)
     *chain_rngs, output_rng = get_random_generator(random_seed).spawn(chains + 1)
     outputs = Outputs(model, var_names, int(output_rng.integers(2**30)))
+    runner: Runner = functools.partial(run_on_threads, cores=cores or default_cores())
+    if executor is not None:
+        runner = executor_runner(executor, threads=cores or 1)
     starts = chain_starts(model, detection, initvals, chain_rngs)
     is_relabelled = not {"coords", "dims"}.isdisjoint(idata_kwargs or {})
     kept = chains * (draws + schedule.kept_tuning)

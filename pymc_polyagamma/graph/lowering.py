@@ -13,7 +13,7 @@ from pymc_polyagamma.compat import indexed_part
 from pymc_polyagamma.core.arrays import Vector
 from pymc_polyagamma.core.formulas import expressions as e
 from pymc_polyagamma.core.formulas.expressions import Expression
-from pymc_polyagamma.core.formulas.functions import exp, log, narrowed
+from pymc_polyagamma.core.formulas.functions import exp, log
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.movement import (
@@ -38,7 +38,6 @@ from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_of, postor
 # Beyond these sizes, compiled code that calls BLAS is quicker.
 _MOST_PRODUCTS = 100_000
 _LARGEST_SOLVE = 12
-_LONG = 5000  # From this length, a part of a vector is worth computing alone.
 
 
 def lower(
@@ -82,9 +81,7 @@ class _Lowering:
             return e.constant(0.0, 0)
         if moved := data_inputs(tensor, dependence):
             index = sources(tensor, list(map(self.shape, moved)), dependence)
-            source = e.join(list(map(self.expression, moved)))
-            is_few = source.size >= max(_LONG, 2 * index.size)
-            return (narrowed if is_few else e.take)(source, index)
+            return e.take(e.join(list(map(self.expression, moved))), index)
         inputs = inputs_of(tensor)
         if scalar_op_of(tensor) is not None:
             result = scalar_formula(tensor, [self.expression(x, shape) for x in inputs])

@@ -82,7 +82,7 @@ def detect(
 
     Parameters
     ----------
-    model : pymc.Model or ModelGraph
+    model : pymc.Model
     vars : sequence of variables, optional
         The free variables to update, or their value variables. By default, all that qualify.
     needs_omega : bool
@@ -116,7 +116,7 @@ def examine(
     needs_discrete: bool = False,
 ) -> Detection | Refusal:
     """Do the work of `detect`, but return a refusal that concerns the variables."""
-    graph = model if isinstance(model, ModelGraph) else ModelGraph(model)
+    graph = ModelGraph(model)
     named = None if vars is None else _named_values(vars, model)
     excluded = {x: _EMPTY for x in graph.values if not graph.dependence.point[x].size}
     excluded |= {x: _NOT_NAMED for x in graph.values if named is not None and x not in named}

@@ -17,7 +17,6 @@ from pymc_polyagamma.core.chains.chain import Tally
 from pymc_polyagamma.reading import Detection
 from pymc_polyagamma.running.log_density import defer_lp
 from pymc_polyagamma.running.outputs import Draws, Outputs
-from pymc_polyagamma.running.replay import add_log_likelihood
 from pymc_polyagamma.running.review import in_our_terms
 from pymc_polyagamma.running.run import Run
 
@@ -71,8 +70,7 @@ def to_arviz(
         report._n_tune, report._n_draws = run.tuned, run.draws
         report._t_sampling = run.seconds
     options = {"model": outputs.model, "save_warmup": bool(run and run.warmup)}
-    idata = pm.to_inference_data(multitrace, **options | idata_kwargs | {"log_likelihood": False})
-    add_log_likelihood(idata, outputs.model, idata_kwargs.get("log_likelihood", False))
+    idata = pm.to_inference_data(multitrace, **options | idata_kwargs)
     if run:
         say_what_ran(idata, [trace.steps for trace in run.traces])
     if run and callable(lp):

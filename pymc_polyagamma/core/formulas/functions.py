@@ -6,19 +6,16 @@ As PyTensor's compiler does, they rewrite such spellings as log(1 − sigmoid(x)
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from pymc_polyagamma.core.formulas.expressions import (
-    ELEMENTWISE,
     Expression,
     apply,
     constant,
     equal,
-    matrix_product,
     node,
-    postorder,
     select,
     spread,
     take,
@@ -219,23 +216,6 @@ def _other_tail(x: Expression) -> Expression | None:
         chosen, other = map(_other_tail, x.operands[1:])
         return chosen and other and select(x.operands[0], chosen, other)
     return None
-
-
-def narrowed(x: Expression, index: np.ndarray) -> Expression:
-    """Return `take`, but compute only the elements that it picks."""
-    found: dict[Expression, Expression] = {}
-
-    def operands(y: Expression) -> Sequence[Expression]:
-        return y.operands if y.op in ELEMENTWISE or y.op in NAMED else ()
-
-    for y in postorder([x], operands):
-        if own := [found[z] for z in operands(y)]:
-            found[y] = spread(NAMED.get(y.op, functools.partial(apply, y.op))(*own), index.size)
-        elif y.op == "matrix":
-            found[y] = matrix_product(y.detail[index.ravel()], y.operands[0])
-        else:
-            found[y] = take(y, index)
-    return found[x]
 
 
 def tanh(x: Expression) -> Expression:

@@ -27,7 +27,6 @@ from pymc_polyagamma.running.calls.options import (
     is_ours,
     report_unused,
 )
-from pymc_polyagamma.running.replay import add_log_likelihood
 from pymc_polyagamma.running.results import say_what_ran
 from pymc_polyagamma.running.review import in_our_terms, review
 from pymc_polyagamma.running.run import log
@@ -149,13 +148,7 @@ def run_convergence_checks(original: Callable[..., Any], idata: Any, model: Any)
 def sample_return(original: Callable[..., Any], **options: Any) -> Any:
     try:
         reviews = list(run.reviews(options["model"])) if (run := _run.get()) else []
-        own = dict(options["idata_kwargs"])
-        is_plain = (
-            run and options["return_inferencedata"] and not hasattr(options["traces"], "root")
-        )
-        wanted = own.pop("log_likelihood", False) if is_plain else False
-        result = original(**options | {"idata_kwargs": own} if run else options)
-        add_log_likelihood(result, options["model"], wanted)
+        result = original(**options)
     finally:
         _run.set(None)
     if run and run.sent:
