@@ -13,7 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pymc_polyagamma.core.arrays import Vector, aligned_zeros
-from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.compiled.struct import Struct
 from pymc_polyagamma.core.families.base import GRADIENT, VALUE
 from pymc_polyagamma.core.families.logit import Logit
 from pymc_polyagamma.core.record import Affine, LikelihoodRows
@@ -51,7 +51,6 @@ class Stopwatch(Struct):
         self.gradient, self.gram = np.zeros(width), np.zeros(len(layout.pattern.first))
         self.rows.omega.restart(1)
 
-    @method
     def repeat(self, part: int, repeats: int) -> None:
         rows, ones, design = self.rows, self.ones, self.rows.designs[0]
         for _ in range(repeats):

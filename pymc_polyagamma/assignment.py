@@ -11,7 +11,7 @@ from pymc.sampling import mcmc
 from pymc_polyagamma.compat import default_chains
 from pymc_polyagamma.errors import ImproperError, NotConjugateError
 from pymc_polyagamma.running.calls import claims
-from pymc_polyagamma.running.calls.options import STEP_NAME, boost_of
+from pymc_polyagamma.running.calls.keywords import STEP_NAME, boost_of
 from pymc_polyagamma.running.run import log
 from pymc_polyagamma.sampling import sample_detected
 

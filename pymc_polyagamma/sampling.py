@@ -17,31 +17,14 @@ from pymc_polyagamma.core.chains.recipe import BoostOption
 from pymc_polyagamma.core.chains.sampler import Sampler, check_boost
 from pymc_polyagamma.core.propriety import check_propriety
 from pymc_polyagamma.errors import DensityMismatchError, before_first_draw
-from pymc_polyagamma.reading import Detection, detect
-from pymc_polyagamma.reading.given_model import in_users_terms, names_to_store, pymc_model
-from pymc_polyagamma.running.calls.claims import detected, helps
-from pymc_polyagamma.running.calls.handover import run_in_pymc
-from pymc_polyagamma.running.calls.options import (
-    STEP_NAME,
-    boost_of,
-    check_spelling,
-    needing_pymcs_loop,
-    report_unused,
-)
+from pymc_polyagamma.reading import Detection, detect, given_model
+from pymc_polyagamma.running import log_density, results, threads
+from pymc_polyagamma.running.calls import claims, handover, keywords
 from pymc_polyagamma.running.cluster.segments import executor_runner
-from pymc_polyagamma.running.log_density import LogDensity
 from pymc_polyagamma.running.outputs import Outputs
-from pymc_polyagamma.running.results import to_arviz, value_draws, warn_of_poor_convergence
 from pymc_polyagamma.running.review import review
 from pymc_polyagamma.running.run import Runner, log, quietly, run_chains
 from pymc_polyagamma.running.starts import Initvals, chain_starts
-from pymc_polyagamma.running.threads import (
-    DEFAULT_CHAINS,
-    Schedule,
-    check_count,
-    default_cores,
-    run_on_threads,
-)
 from pymc_polyagamma.step import PolyaGammaGibbs, step_for
 
 
@@ -117,24 +100,24 @@ def sample(
     RuntimeError
         If the density that was sampled turns out not to be PyMC's. Its `idata` has the draws.
     """
-    given, model = model, pymc_model(model)
+    given, model = model, given_model.pymc_model(model)
     options = kwargs | {
         "draws": draws,
         "tune": tune,
-        "chains": DEFAULT_CHAINS if chains is None else chains,
+        "chains": threads.DEFAULT_CHAINS if chains is None else chains,
         "cores": cores,
         "random_seed": random_seed,
         "initvals": initvals,
         "progressbar": progressbar,
-        "var_names": names_to_store(given, var_names),
+        "var_names": given_model.names_to_store(given, var_names),
         "compute_convergence_checks": compute_convergence_checks,
         "discard_tuned_samples": discard_tuned_samples,
         "idata_kwargs": idata_kwargs,
         "boost": boost,
         "executor": executor,
     }
-    detection = detect(model, needs_omega=not boost_of(options), needs_start=not initvals)
-    return in_users_terms(given, sample_detected(model, detection, options), var_names)
+    detection = detect(model, needs_omega=not keywords.boost_of(options), needs_start=not initvals)
+    return given_model.in_users_terms(given, sample_detected(model, detection, options), var_names)
 
 
 def sample_detected(model: pm.Model, detection: Detection, options: dict[str, Any]) -> Any:
@@ -142,7 +125,7 @@ def sample_detected(model: pm.Model, detection: Detection, options: dict[str, An
     options = _normalised(options)
     boost, executor = options.pop("boost"), options.pop("executor", None)
     with quietly(options.get("quiet", False)):
-        needs = needing_pymcs_loop(options)
+        needs = keywords.needing_pymcs_loop(options)
         if not detection.left and not needs:
             return _run_whole_chains(model, detection, boost, executor, **options)
         cause = (
@@ -161,7 +144,7 @@ def sample_detected(model: pm.Model, detection: Detection, options: dict[str, An
         if ours := _our_share(model, detection, given, needs_omega=not boost):
             log.warning("Running pm.sample with PolyaGammaGibbs, as %s.", cause)
             steps = [step_for(model, ours, boost), *steps]
-        return run_in_pymc(model, detection, steps, options)
+        return handover.run_in_pymc(model, detection, steps, options)
 
 
 def _normalised(given: dict[str, Any]) -> dict[str, Any]:
@@ -171,14 +154,16 @@ def _normalised(given: dict[str, Any]) -> dict[str, Any]:
         if "initvals" in options:
             raise ValueError("Give either `start` or `initvals`, and not both.")
         options["initvals"] = options.pop("start")
-    options["boost"] = boost_of(options)
+    options["boost"] = keywords.boost_of(options)
     check_boost(options["boost"])
-    inspect.signature(PolyaGammaGibbs.__init__).bind(None, **options.pop(STEP_NAME, {}))
+    inspect.signature(PolyaGammaGibbs.__init__).bind(None, **options.pop(keywords.STEP_NAME, {}))
     if isinstance(options.get("var_names"), str):
         options["var_names"] = [options["var_names"]]
-    check_count("draws", options["draws"], least=int(options.get("discard_tuned_samples", True)))
+    threads.check_count(
+        "draws", options["draws"], least=int(options.get("discard_tuned_samples", True))
+    )
     for name, least in {"tune": 0, "chains": 1, "cores": 1}.items():
-        check_count(name, options.get(name, least), least)
+        threads.check_count(name, options.get(name, least), least)
     inspect.signature(pm.to_inference_data).bind(**options.get("idata_kwargs", {}))
     return options
 
@@ -192,9 +177,9 @@ def _our_share(
     theirs = {value for step in given for value in step.vars}
     rest = [value for value in detection.updated if value not in theirs]
     is_all = len(rest) == len(detection.updated)
-    share = detection if is_all else rest and detected(model, rest, needs_omega)
+    share = detection if is_all else rest and claims.detected(model, rest, needs_omega)
     spoken_for = {value for step in given if not isinstance(step, BaseHMC) for value in step.vars}
-    return share if share and helps(model, share, spoken_for) else None
+    return share if share and claims.helps(model, share, spoken_for) else None
 
 
 def _run_whole_chains(
@@ -217,13 +202,15 @@ def _run_whole_chains(
     idata_kwargs: dict[str, Any] | None = None,
     **unused: Any,
 ) -> Any:
-    check_spelling(unused)
-    schedule = Schedule(draws, tune, keep_tuning=not discard_tuned_samples)
+    keywords.check_spelling(unused)
+    schedule = threads.Schedule(draws, tune, keep_tuning=not discard_tuned_samples)
     *chain_rngs, output_rng = get_random_generator(random_seed).spawn(chains + 1)
     outputs = Outputs(model, var_names, int(output_rng.integers(2**30)))
-    runner: Runner = functools.partial(run_on_threads, cores=cores or default_cores())
+    runner: Runner = functools.partial(
+        threads.run_on_threads, cores=cores or threads.default_cores()
+    )
     if executor is not None:
-        runner = executor_runner(executor, threads=cores or 1)
+        runner = executor_runner(executor, cores or 1)
     starts = chain_starts(model, detection, initvals, chain_rngs)
     is_relabelled = not {"coords", "dims"}.isdisjoint(idata_kwargs or {})
     kept = chains * (draws + schedule.kept_tuning)
@@ -234,7 +221,7 @@ def _run_whole_chains(
     if schedule.keep_tuning and tune is None:
         schedule = dataclasses.replace(schedule, tune=sampler.tuning_draws)
 
-    report_unused(unused)
+    keywords.report_unused(unused)
     log.info("PolyaGammaGibbs: [%s]", ", ".join(rv.name for rv in model.free_RVs))
     run = run_chains(runner, sampler, starts, schedule, bool(progressbar) and not quiet)
     ends = np.array([run.states[end][end] for end in (0, -1)])
@@ -246,16 +233,16 @@ def _run_whole_chains(
     partial = [own["lp"].copy() for own in run.stats]
     began = time.perf_counter()  # Drawing what was summed out is part of sampling.
     values = [
-        value_draws(detection, states, output_rng, own)
+        results.value_draws(detection, states, output_rng, own)
         for states, own in zip(run.states, partial, strict=True)
     ]
     run = dataclasses.replace(run, seconds=run.seconds + time.perf_counter() - began)
-    density = LogDensity(model, detection)
+    density = log_density.LogDensity(model, detection)
     later = None if at_ends is None else density.when_read(values, run.states, at_ends)
     lp = later or density.of_chains(values, partial)
-    idata = to_arviz(outputs, values, run, lp, **idata_kwargs or {})
+    idata = results.to_arviz(outputs, values, run, lp, **idata_kwargs or {})
     if discrepancy:
         raise DensityMismatchError(discrepancy, idata)
     if compute_convergence_checks:
-        warn_of_poor_convergence(idata, model)
+        results.warn_of_poor_convergence(idata, model)
     return idata

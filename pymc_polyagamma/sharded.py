@@ -11,10 +11,9 @@ from numpy.typing import ArrayLike
 from pymc.util import RandomState, get_random_generator
 from scipy.linalg import solve_triangular
 
+from pymc_polyagamma.core import record, state
 from pymc_polyagamma.core.chains.recipe import BoostOption
 from pymc_polyagamma.core.chains.sampler import Sampler
-from pymc_polyagamma.core.record import Affine, Effects, GaussianRows, Problem, System
-from pymc_polyagamma.core.state import Variable
 from pymc_polyagamma.running import threads
 from pymc_polyagamma.running.cluster.partitions import Table, split_table
 from pymc_polyagamma.running.cluster.shards import Shards, log_likelihoods
@@ -81,7 +80,7 @@ def sample_sharded(
     client = _client(executor)
     table = split_table(X, y, trials, columns)
     mean, prior = _gaussian_prior(table.columns, mu, sigma, cov)
-    starts = [threads.Start(mean, np.ones(len(mean), bool), rng) for rng in rngs]
+    starts = [threads.Start(mean, rng, np.ones(len(mean), bool)) for rng in rngs]
 
     with contextlib.closing(Shards(client, table)) as shards:
         sampler = Sampler(_problem(prior), boost=boost, layouts=[shards])
@@ -102,7 +101,7 @@ def sample_sharded(
 
 
 def _log_densities(
-    table: Table, prior: GaussianRows, constant: float, states: np.ndarray, draws: slice
+    table: Table, prior: record.GaussianRows, constant: float, states: np.ndarray, draws: slice
 ) -> np.ndarray:
     """Read the rows again, with whatever Dask scheduler is then the default."""
     wanted = states[:, draws]
@@ -121,7 +120,7 @@ def _client(executor: Any) -> Any:
 
 def _gaussian_prior(
     columns: list[Any], mu: ArrayLike, sigma: ArrayLike | None, cov: ArrayLike | None
-) -> tuple[np.ndarray, GaussianRows]:
+) -> tuple[np.ndarray, record.GaussianRows]:
     """Return the prior's mean, and its rows L⁻¹(β − mean), where LLᵀ is its covariance."""
     size = len(columns)
     if (sigma is None) == (cov is None):
@@ -134,8 +133,8 @@ def _gaussian_prior(
     else:
         factor = _cholesky(_by_column("cov", cov, columns, 2))
     whitening = solve_triangular(factor, np.eye(size), lower=True)
-    residual = Affine(-whitening @ mean, ((np.arange(size), whitening),))
-    return mean, GaussianRows("beta", residual, np.ones(size), np.zeros(size, np.int64))
+    residual = record.Affine(-whitening @ mean, ((np.arange(size), whitening),))
+    return mean, record.GaussianRows("beta", residual, np.ones(size), np.zeros(size, np.int64))
 
 
 def _by_column(name: str, value: Any, columns: list[Any], ndim: int) -> np.ndarray:
@@ -157,9 +156,9 @@ def _cholesky(cov: np.ndarray) -> np.ndarray:
     raise ValueError("`cov` must be symmetric and positive definite.")
 
 
-def _problem(prior: GaussianRows) -> Problem:
+def _problem(prior: record.GaussianRows) -> record.Problem:
     size = len(prior.residual)
     each, none = np.arange(size), np.zeros(0, np.int64)
-    effects = Effects(size, each, each, np.zeros(size, np.int64), np.ones(size))
-    system = System(slice(0, size), effects, (), (prior,), None, none)
-    return Problem((Variable("beta", (size,), "float64", 0, updated=True),), (system,))
+    effects = record.Effects(size, each, each, np.zeros(size, np.int64), np.ones(size))
+    system = record.System(slice(0, size), effects, (), (prior,), None, none)
+    return record.Problem((state.Variable("beta", (size,), "float64", 0, updated=True),), (system,))

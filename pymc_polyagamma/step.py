@@ -11,17 +11,13 @@ from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import RandomGenerator, get_random_generator
 
-from pymc_polyagamma.core.chains.recipe import BoostOption
-from pymc_polyagamma.core.chains.sampler import check_boost
+from pymc_polyagamma.core.chains import recipe, sampler
 from pymc_polyagamma.errors import before_first_draw
-from pymc_polyagamma.reading import Detection, detect
-from pymc_polyagamma.reading.advice import why_nuts_alone
-from pymc_polyagamma.reading.given_model import pymc_model
+from pymc_polyagamma.reading import Detection, advice, detect, given_model
+from pymc_polyagamma.running import run, walk
 from pymc_polyagamma.running.calls.claims import claims
-from pymc_polyagamma.running.calls.options import STEP_NAME
+from pymc_polyagamma.running.calls.keywords import STEP_NAME
 from pymc_polyagamma.running.calls.shim import adapt_pymc
-from pymc_polyagamma.running.run import log
-from pymc_polyagamma.running.walk import StepPlan, Walk
 
 
 @dataclass_state
@@ -77,18 +73,18 @@ class PolyaGammaGibbs(BlockedStep):
         vars: Any = None,
         *,
         model: pm.Model | None = None,
-        boost: BoostOption = "auto",
+        boost: recipe.BoostOption = "auto",
         rng: RandomGenerator = None,
         initial_point: PointType | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
-        model = pymc_model(model)
+        model = given_model.pymc_model(model)
         detection = detect(model, vars, needs_omega=not boost)
         self._set_up(model, detection, boost, rng)
         # Only a step that PyMC assigns gets an `initial_point`, and that one was found to help.
-        if initial_point is None and (reason := why_nuts_alone(model, detection)):
-            log.warning(
+        if initial_point is None and (reason := advice.why_nuts_alone(model, detection)):
+            run.log.warning(
                 "PolyaGammaGibbs is likely to be slower than NUTS alone here, unless you give the "
                 "other variables a step of your own: %s. explain(model) says why they are left.",
                 reason,
@@ -96,24 +92,24 @@ class PolyaGammaGibbs(BlockedStep):
 
     def __new__(cls, *arguments: Any, model: Any = None, **options: Any) -> Any:
         """PyMC's own reads the model, and knows nothing of Bambi's."""
-        return super().__new__(cls, *arguments, model=pymc_model(model), **options)
+        return super().__new__(cls, *arguments, model=given_model.pymc_model(model), **options)
 
     # Newer Pythons take the class's signature from `__new__`.
     functools.update_wrapper(__new__, __init__, assigned=())
 
     def _set_up(
-        self, model: pm.Model, detection: Detection, boost: BoostOption, rng: RandomGenerator
+        self, model: pm.Model, detection: Detection, boost: recipe.BoostOption, rng: RandomGenerator
     ) -> None:
         self._model, self._boost = model, boost
         self._build(detection)
         self.set_rng(rng)
 
-    def _build(self, detection: Detection) -> StepPlan:
+    def _build(self, detection: Detection) -> walk.StepPlan:
         """Do all the slow work now, so that forked workers inherit it."""
-        check_boost(self._boost)
+        sampler.check_boost(self._boost)
         with before_first_draw():
-            plan = StepPlan(self._model, detection, self._boost)
-        self._plan: StepPlan | None = plan
+            plan = walk.StepPlan(self._model, detection, self._boost)
+        self._plan: walk.StepPlan | None = plan
         self._vars, self._data = list(detection.updated), detection.data
         self._model_size = len(self._model.named_vars)
         self.default_tune_steps = plan.sampler.tuning_draws
@@ -132,7 +128,7 @@ class PolyaGammaGibbs(BlockedStep):
         step._declare(self.stats_dtypes[0] | {name: dtype})
         return step
 
-    def _current_plan(self, is_start: bool = False) -> StepPlan:
+    def _current_plan(self, is_start: bool = False) -> walk.StepPlan:
         """Return the plan, made anew if the model has had new data or new variables.
 
         Data that were overwritten in place are looked for only at the start of a run or a chain.
@@ -156,7 +152,7 @@ class PolyaGammaGibbs(BlockedStep):
         """Begin a new chain. This is PyMC 5's hook."""
         self.rng = get_random_generator(rng, copy=False)
         self.tune = True
-        self._walk: Walk | None = None
+        self._walk: walk.Walk | None = None
         self._draws: int | None = None
 
     def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:
@@ -169,7 +165,7 @@ class PolyaGammaGibbs(BlockedStep):
         # A caller's own loop may set new data between two steps.
         plan = self._current_plan(is_start=self._walk is None)
         if self._walk is None or self._walk.plan is not plan:
-            self._walk = Walk.begin(plan, point, self.rng, self._draws)
+            self._walk = walk.Walk.begin(plan, point, self.rng, self._draws)
         return self._walk.advance(point, self.tune)
 
     @property
@@ -180,7 +176,7 @@ class PolyaGammaGibbs(BlockedStep):
 
     @_saved_walk.setter
     def _saved_walk(self, saved: dict[str, Any] | None) -> None:
-        self._walk = Walk.resume(self._current_plan(), saved, self.rng) if saved else None
+        self._walk = walk.Walk.resume(self._current_plan(), saved, self.rng) if saved else None
 
     @staticmethod
     def competence(var: Any, has_grad: bool = False) -> Competence:
@@ -202,7 +198,7 @@ class PolyaGammaGibbs(BlockedStep):
         return object.__new__, (type(self),), state
 
 
-def step_for(model: pm.Model, detection: Detection, boost: BoostOption) -> PolyaGammaGibbs:
+def step_for(model: pm.Model, detection: Detection, boost: recipe.BoostOption) -> PolyaGammaGibbs:
     """Make the step for a model that has been read already."""
     step = object.__new__(PolyaGammaGibbs)
     step._set_up(model, detection, boost, None)

@@ -8,7 +8,7 @@ of what remains, as in Tierney and Kadane (1986) and Kass and Steffey (1989).
 import itertools
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,21 +17,15 @@ import scipy
 from scipy.linalg import cho_factor, cho_solve
 
 from pymc_polyagamma.baselines.curvature import Curvature
+from pymc_polyagamma.core import plain_density, record, resources
 from pymc_polyagamma.core.arrays import Indices, Matrix, Vector
 from pymc_polyagamma.core.chains.start import find_mode
-from pymc_polyagamma.core.plain_density import log_density
 from pymc_polyagamma.core.propriety import check_propriety
-from pymc_polyagamma.core.record import System
-from pymc_polyagamma.core.resources import require_memory
-from pymc_polyagamma.core.state import Variable
 from pymc_polyagamma.errors import NotConjugateError
-from pymc_polyagamma.reading import Detection, detect
-from pymc_polyagamma.reading.given_model import is_bambi, pymc_model
+from pymc_polyagamma.reading import Detection, detect, given_model
+from pymc_polyagamma.running import run, starts, threads
 from pymc_polyagamma.running.outputs import Outputs
 from pymc_polyagamma.running.results import to_arviz, value_draws
-from pymc_polyagamma.running.run import log
-from pymc_polyagamma.running.starts import state_at
-from pymc_polyagamma.running.threads import check_count
 
 # The curvature in the scales costs a search for the mode at k² + k points.
 _MAX_SCALES = 12
@@ -73,9 +67,8 @@ class Gaussian:
         def read(vectors: np.ndarray) -> Matrix:
             states = np.zeros((len(vectors), len(self.state)))
             states[:, self.fitted] = vectors
-            return np.hstack([v.read(states).reshape(len(states), -1) for v in variables])[
-                :, self.fitted
-            ]
+            parts = [v.read(states).reshape(len(states), -1) for v in variables]
+            return np.hstack(parts)[:, self.fitted]
 
         return read(self.state[None, self.fitted])[0], read(read(self.covariance).T)
 
@@ -135,15 +128,15 @@ def laplace(
         If the Gibbs sampler would not take the whole model as one block, there are indicators or
         more than 12 other numbers, or the posterior has no mode.
     """
-    if is_bambi(model) and model.center_predictors:
-        log.warning(
+    if given_model.is_bambi(model) and model.center_predictors:
+        run.log.warning(
             "Bambi centres the predictors, so an intercept in this fit is the one at their means. "
             "predict_proba allows for that, but Bambi's predict does not. For the usual intercept, "
             "build the model with center_predictors=False."
         )
-    model = pymc_model(model)
-    check_count("draws", draws)
-    check_count("chains", chains)
+    model = given_model.pymc_model(model)
+    threads.check_count("draws", draws)
+    threads.check_count("chains", chains)
     outputs = Outputs(model, var_names)
     rng = np.random.default_rng(random_seed)
     gaussian = approximate(model)
@@ -155,26 +148,21 @@ def laplace(
     idata.posterior.attrs["sampling_time"] = seconds
 
     problem = gaussian.detection.problem
-    labels = [_label(problem.variable_at(i), i) for i in gaussian.fitted.tolist()]
+    plain = [replace(x, title="", keeps_indices=True) for x in problem.variables]  # PyMC's names.
+    labels = list(map(replace(problem, variables=tuple(plain)).label, gaussian.fitted.tolist()))
     mean, matrix = gaussian.moments()
     mode, covariance = pd.Series(mean, labels, name="mode"), pd.DataFrame(matrix, labels, labels)
     return LaplaceFit(mode, covariance, idata, gaussian)
-
-
-def _label(variable: Variable, index: int) -> str:
-    """Name an element on PyMC's transformed scale, such as ``sigma_log__[1]``."""
-    place = np.unravel_index(index - variable.start, variable.shape)
-    return variable.name + (f"[{', '.join(map(str, place))}]" if place else "")
 
 
 def approximate(model: Any) -> Gaussian:
     """Fit the Gaussian, or raise `NotConjugateError`."""
     detection = detect(model, hides_variances=False)
     system = _only_system(detection)
-    state = state_at(detection.problem, detection.initial_point)
+    state = starts.state_at(detection.problem, detection.initial_point)
     scales = system.theta
     fitted = np.union1d(np.r_[system.coefficients], scales)
-    require_memory(4 * 8 * len(fitted) ** 2, "The Laplace approximation")
+    resources.require_memory(4 * 8 * len(fitted) ** 2, "The Laplace approximation")
     check_propriety(detection.problem, state)
 
     start = time.perf_counter()
@@ -200,7 +188,7 @@ def approximate(model: Any) -> Gaussian:
     return Gaussian(detection, state, fitted, covariance, time.perf_counter() - start)
 
 
-def _only_system(detection: Detection) -> System:
+def _only_system(detection: Detection) -> record.System:
     for name, reason in detection.left.items():
         raise NotConjugateError(f"laplace() needs the whole model, but {name!r} is left: {reason}")
     system, *others = detection.problem.systems
@@ -228,7 +216,7 @@ def _only_system(detection: Detection) -> System:
 class _Marginal:
     """The posterior of the scales, with the coefficients integrated out by Laplace's method."""
 
-    def __init__(self, system: System, state: Vector) -> None:
+    def __init__(self, system: record.System, state: Vector) -> None:
         self._system = system
         self._state = state.copy()
         is_augmented = all(rows.family.is_augmented for rows in system.likelihoods)
@@ -249,7 +237,7 @@ class _Marginal:
             state, (factor, _) = self.at(scales)
         except (FloatingPointError, ValueError):
             return np.inf
-        energy = np.log(factor.diagonal()).sum() - log_density(self._system, state)
+        energy = np.log(factor.diagonal()).sum() - plain_density.log_density(self._system, state)
         return float(energy) if np.isfinite(energy) else np.inf
 
 

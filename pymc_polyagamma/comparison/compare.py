@@ -13,13 +13,11 @@ import pandas as pd
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
-from pymc_polyagamma.baselines.approximation import laplace
-from pymc_polyagamma.baselines.random_walk import metropolis
+from pymc_polyagamma.baselines import approximation, random_walk
 from pymc_polyagamma.comparison.table import Result, diagnose, elements, tabulate
-from pymc_polyagamma.reading import detect
-from pymc_polyagamma.reading.given_model import in_users_terms, pymc_model
+from pymc_polyagamma.reading import detect, given_model
 from pymc_polyagamma.running.calls.claims import unassigned
-from pymc_polyagamma.running.calls.options import boost_of
+from pymc_polyagamma.running.calls.keywords import boost_of
 from pymc_polyagamma.running.run import log
 from pymc_polyagamma.running.threads import check_count, default_cores
 from pymc_polyagamma.sampling import sample_detected
@@ -91,7 +89,7 @@ def _nutpie(is_low_rank: bool = False, **options: Any) -> Any:
 
 def _laplace(**options: Any) -> Any:
     names = ("model", "draws", "chains", "random_seed", "var_names")
-    return laplace(**{name: options[name] for name in names}).idata
+    return approximation.laplace(**{name: options[name] for name in names}).idata
 
 
 RUNNERS: dict[str, Callable[..., Any]] = {
@@ -100,7 +98,7 @@ RUNNERS: dict[str, Callable[..., Any]] = {
     "polyagamma-step": _polyagamma_step,
     "nuts": _nuts,
     "nutpie": _nutpie,
-    "metropolis": metropolis,
+    "metropolis": random_walk.metropolis,
     "laplace": _laplace,
     "nutpie-low-rank": partial(_nutpie, is_low_rank=True),
 }
@@ -197,7 +195,7 @@ def compare_samplers(
     -------
     Comparison
     """
-    given, model = model, pymc_model(model)
+    given, model = model, given_model.pymc_model(model)
     names = _known_samplers(samplers)
     check_count("draws", draws, least=4)
     check_count("chains", chains, least=2)
@@ -229,7 +227,7 @@ def _known_samplers(samplers: Sequence[str]) -> list[str]:
 
 
 def _run(name: str, given: Any, **options: Any) -> Result:
-    model = pymc_model(given)
+    model = given_model.pymc_model(given)
     # Storing Deterministics would cost the samplers unequally.
     var_names = [rv.name for rv in model.free_RVs]
     options |= {"model": model, "var_names": var_names, "compute_convergence_checks": False}
@@ -238,7 +236,7 @@ def _run(name: str, given: Any, **options: Any) -> Result:
         start = time.perf_counter()
         idata = unassigned(RUNNERS[name], **options)
         seconds = time.perf_counter() - start
-    idata = in_users_terms(given, idata, var_names)
+    idata = given_model.in_users_terms(given, idata, var_names)
     draws = elements(idata, [model.values_to_rvs[v].name for v in model.continuous_value_vars])
     if draws.shape[:2] != (options["chains"], options["draws"]):
         raise KeyboardInterrupt  # The sampler caught it, and returned what it had.

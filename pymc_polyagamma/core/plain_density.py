@@ -22,13 +22,14 @@ def log_density(system: System, state: Vector) -> float:
     values = system.values_at(state)
     if not np.isfinite(values).all():
         return -np.inf
-    effects = system.effects(state[system.coefficients], values)
-    total = sum(row_log_density(rows, effects, values).sum() for rows in all_rows(system))
+    total = sum(x.sum() for x in _by_row(system, state, values))
     return float(total + log_terms(system, values).sum())
 
 
-def all_rows(system: System) -> tuple[AnyRows, ...]:
-    return (*system.likelihoods, *system.gaussian)
+def _by_row(system: System, state: Vector, values: Vector) -> list[np.ndarray]:
+    effects = system.effects(state[system.coefficients], values)
+    every: list[AnyRows] = [*system.likelihoods, *system.gaussian]
+    return [row_log_density(rows, effects, values) for rows in every]
 
 
 def log_terms(system: System, values: Vector) -> Vector:
@@ -56,9 +57,7 @@ def _non_finite_terms(problem: Problem, state: Vector) -> float:
             values = system.values_at(state)
             if not np.isfinite(values).all():
                 return np.inf
-            effects = system.effects(state[system.coefficients], values)
-            for rows in all_rows(system):
-                count += int(np.sum(~np.isfinite(row_log_density(rows, effects, values))))
+            count += sum(int(np.sum(~np.isfinite(x))) for x in _by_row(system, state, values))
     return count
 
 

@@ -21,8 +21,7 @@ from pytensor.tensor.random.type import RandomType
 from scipy.sparse import issparse
 
 from pymc_polyagamma.compat import join_parts
-from pymc_polyagamma.graph.drawing import draw
-from pymc_polyagamma.graph.traversal import inputs_of, matrix_solver, op_of, postorder, scalar_op_of
+from pymc_polyagamma.graph import drawing, traversal
 
 _CHUNK_ROWS = 8192
 
@@ -36,7 +35,7 @@ def evaluate(outputs: Any, givens: Mapping[Variable, Any] | None = None) -> Any:
     if isinstance(outputs, Variable):
         return evaluate([outputs], givens)[0]
     givens = givens or {}
-    order = list(postorder(outputs, _operands, known=givens))
+    order = list(traversal.postorder(outputs, _operands, known=givens))
     last_use = {x: variable for variable in order for x in _operands(variable)}
     wanted = set(outputs)
     results: dict[Variable, Any] = {}
@@ -66,8 +65,8 @@ def evaluate(outputs: Any, givens: Mapping[Variable, Any] | None = None) -> Any:
 
 def reads_only_shape(variable: Variable) -> bool:
     """Tell whether `variable` takes nothing from its first input but the shape."""
-    is_shape = type(op_of(variable)).__name__ in ("Shape", "Shape_i")
-    return is_shape or isinstance(scalar_op_of(variable), ps.Second)
+    is_shape = type(traversal.op_of(variable)).__name__ in ("Shape", "Shape_i")
+    return is_shape or isinstance(traversal.scalar_op_of(variable), ps.Second)
 
 
 def run(node: Apply, arguments: Sequence[Any]) -> list[Any]:
@@ -77,7 +76,7 @@ def run(node: Apply, arguments: Sequence[Any]) -> list[Any]:
     if isinstance(getattr(node.op, "core_op", node.op), Dot):
         return [_matmul(*arguments)]
     if isinstance(node.op, RandomVariable):
-        return [arguments[0], draw(node.op, *arguments).astype(node.op.dtype, copy=False)]
+        return [arguments[0], drawing.draw(node.op, *arguments).astype(node.op.dtype, copy=False)]
     if isinstance(node.op, Blockwise):
         return _blockwise(node, arguments)
     if isinstance(node.op, OpFromGraph):
@@ -87,7 +86,7 @@ def run(node: Apply, arguments: Sequence[Any]) -> list[Any]:
 
 
 def _operands(variable: Variable) -> Sequence[Variable]:
-    inputs = inputs_of(variable)
+    inputs = traversal.inputs_of(variable)
     if reads_only_shape(variable) and None not in inputs[0].type.shape:
         return inputs[1:]
     return inputs
@@ -134,7 +133,7 @@ def _blockwise(node: Apply, arguments: Sequence[Any]) -> list[Any]:
     is_solver = getattr(core.op, "b_ndim", None) == 1
     if is_solver and batch and set(arguments[0].shape[:-2]) == {1}:  # One matrix, many vectors.
         matrix, vectors = (x.reshape(-1, x.shape[-1]) for x in arguments)
-        solver = matrix_solver(core.op).make_node(pt.dmatrix(), pt.dmatrix())
+        solver = traversal.matrix_solver(core.op).make_node(pt.dmatrix(), pt.dmatrix())
         return [_perform(solver, [matrix, vectors.T])[0].T.reshape(*batch, -1)]
     arguments = [np.broadcast_to(x, batch + x.shape[batch_ndim:]) for x in arguments]
     results = [run(core, [np.array(x[i]) for x in arguments]) for i in np.ndindex(batch)]

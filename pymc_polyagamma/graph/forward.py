@@ -8,12 +8,10 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_polyagamma.core.arrays import Matrix
+from pymc_polyagamma.graph import frozen, function, traversal
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.drawing import draw, is_built_in
 from pymc_polyagamma.graph.evaluate import evaluate
-from pymc_polyagamma.graph.frozen import FrozenGraph
-from pymc_polyagamma.graph.function import GraphValues
-from pymc_polyagamma.graph.traversal import inputs_of, op_of, postorder, rebuild
 
 _BATCH_NUMBERS = 100_000  # So many stay in the cache.
 
@@ -28,9 +26,9 @@ class Forward:
         self, tensors: Sequence[Variable], inputs: Sequence[Variable], dependence: Dependence
     ) -> None:
         def operands(x: Variable) -> Sequence[Variable]:
-            return inputs_of(x) if dependence.is_random(x) else ()
+            return traversal.inputs_of(x) if dependence.is_random(x) else ()
 
-        nodes = list(postorder(tensors, operands))
+        nodes = list(traversal.postorder(tensors, operands))
         blanks = {x: x.type() for x in nodes if not operands(x)}
         varying = [x for x in blanks if dependence.parents(x)]
         sizes = list(map(dependence.size, varying))
@@ -42,10 +40,10 @@ class Forward:
             (blanks[x], slice(end - size, end), dependence.shape(x))
             for x, size, end in zip(varying, sizes, np.cumsum(sizes), strict=True)
         ]
-        graph = FrozenGraph([x.ravel() for x in varying], inputs, dependence)
-        self._values = GraphValues(graph, sizes) if sum(sizes) else None
+        graph = frozen.FrozenGraph([x.ravel() for x in varying], inputs, dependence)
+        self._values = function.GraphValues(graph, sizes) if sum(sizes) else None
         self._size, self.batch = sum(sizes), 1 + _BATCH_NUMBERS // (1 + sum(sizes))
-        self._outputs = rebuild(tensors, blanks)
+        self._outputs = traversal.rebuild(tensors, blanks)
 
     def bind(self, is_brief: bool = False) -> AtPoints:
         """Return a function for one thread. For a few points, the machine is not worth starting."""
@@ -70,9 +68,9 @@ class Forward:
         return at
 
     def _drawn(self, tensor: Variable, known: dict, count: int, rng: Generator) -> np.ndarray:
-        op, numbers = op_of(tensor), self._fixed | known
+        op, numbers = traversal.op_of(tensor), self._fixed | known
         if is_built_in(op) and not any(op.ndims_params):  # Then one call draws for all the points.
-            size, *own = inputs_of(tensor)[1:]
+            size, *own = traversal.inputs_of(tensor)[1:]
             if all(x in numbers and x.ndim == tensor.ndim for x in own) and size in self._fixed:
                 shapes = [np.shape(numbers[x])[x in known :] for x in own]
                 shape = np.broadcast_shapes(*shapes) if numbers[size] is None else numbers[size]

@@ -8,14 +8,11 @@ import numpy as np
 from pytensor.gradient import NullTypeGradError
 
 from pymc_polyagamma.core.arrays import Vector
-from pymc_polyagamma.core.formulas.callables import Function, ProgramFunction
-from pymc_polyagamma.core.formulas.derivatives import gradient
-from pymc_polyagamma.core.formulas.expressions import take, variable
+from pymc_polyagamma.core.formulas import callables, derivatives, expressions
 from pymc_polyagamma.core.formulas.program import Program
+from pymc_polyagamma.graph import lowering, scalar_formulas
 from pymc_polyagamma.graph.compilation import CompiledGraph, computes_the_same, disagreement
 from pymc_polyagamma.graph.frozen import INVALID, FrozenGraph
-from pymc_polyagamma.graph.lowering import lower
-from pymc_polyagamma.graph.scalar_formulas import NoFormulaError
 
 
 class NoGradientError(Exception):
@@ -34,7 +31,7 @@ class GraphValues:
         self._graph, self._size = graph, sum(sizes)
         try:
             self._codes: Sequence[Program | CompiledGraph] = _programs(graph, sizes, differentiable)
-        except (NoFormulaError, *INVALID):
+        except (scalar_formulas.NoFormulaError, *INVALID):
             slopes = [_compiled_gradient(graph, sizes)] if differentiable else []
             self._codes = [CompiledGraph(graph, sizes), *slopes]
 
@@ -58,30 +55,30 @@ class GraphValues:
         """Checked once in each process. Compiled code checks itself, as it may be mended."""
         return not self.is_interpreted or computes_the_same(_bind(self._codes[0]), self._graph)
 
-    def bind(self) -> Function:
+    def bind(self) -> callables.Function:
         if not self._is_right:
             raise disagreement()
         return _bind(self._codes[0])
 
-    def bind_gradient(self) -> Function:
+    def bind_gradient(self) -> callables.Function:
         return _bind(self._codes[1])
 
 
-def _bind(code: Program | CompiledGraph) -> Function:
-    return ProgramFunction(code) if isinstance(code, Program) else code.bind()
+def _bind(code: Program | CompiledGraph) -> callables.Function:
+    return callables.ProgramFunction(code) if isinstance(code, Program) else code.bind()
 
 
 def _programs(graph: FrozenGraph, sizes: Sequence[int], differentiable: bool) -> list[Program]:
-    source, outputs = lower(graph.outputs, graph.input, graph.start)
+    source, outputs = lowering.lower(graph.outputs, graph.input, graph.start)
     starts = np.cumsum([0, *sizes]).tolist()
     programs = [Program([source], [dict(zip(starts, outputs, strict=False))], 1, starts[-1])]
     if differentiable:
-        weights = variable("weights", starts[-1])
+        weights = expressions.variable("weights", starts[-1])
         seeds = [
-            (x, take(weights, at + np.arange(x.size)))
+            (x, expressions.take(weights, at + np.arange(x.size)))
             for x, at in zip(outputs, starts, strict=False)
         ]
-        programs.append(Program([source, weights], [{0: gradient(seeds, [source])[0]}]))
+        programs.append(Program([source, weights], [{0: derivatives.gradient(seeds, [source])[0]}]))
     return programs
 
 

@@ -14,25 +14,9 @@ from pymc_polyagamma.core.arrays import Vector
 from pymc_polyagamma.core.formulas import expressions as e
 from pymc_polyagamma.core.formulas.expressions import Expression
 from pymc_polyagamma.core.formulas.functions import exp, log
+from pymc_polyagamma.graph import movement, scalar_formulas
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.evaluate import evaluate
-from pymc_polyagamma.graph.movement import (
-    Shape,
-    data_inputs,
-    element_numbers,
-    index_elements,
-    is_increment,
-    picked,
-    sources,
-    varying_index,
-)
-from pymc_polyagamma.graph.scalar_formulas import (
-    NoFormulaError,
-    reduce,
-    reduced_elements,
-    reduction_name,
-    scalar_formula,
-)
 from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_of, postorder, scalar_op_of
 
 # Beyond these sizes, compiled code that calls BLAS is quicker.
@@ -62,53 +46,55 @@ class _Lowering:
     def _operands(self, tensor: Variable) -> Sequence[Variable]:
         if self.dependence.is_constant(tensor):
             return ()
-        return data_inputs(tensor, self.dependence) or inputs_of(tensor)
+        return movement.data_inputs(tensor, self.dependence) or inputs_of(tensor)
 
-    def expression(self, tensor: Variable, shape: Shape | None = None) -> Expression:
+    def expression(self, tensor: Variable, shape: movement.Shape | None = None) -> Expression:
         """Return a tensor's elements, broadcast to `shape` if that is given."""
         x = self.found.get(tensor) or e.constant(self.dependence.number(tensor))
         if shape is None or x.size == math.prod(shape):
             return x
-        return e.take(x, np.broadcast_to(element_numbers(self.shape(tensor)), shape))
+        return e.take(x, np.broadcast_to(movement.element_numbers(self.shape(tensor)), shape))
 
     def _build(self, tensor: Variable) -> Expression:
         dependence = self.dependence
         shape = self.shape(tensor)
         name = type(core_op_of(tensor)).__name__
         if dependence.is_random(tensor) or not dependence.has_fixed_shapes(tensor):
-            raise NoFormulaError(name)
+            raise scalar_formulas.NoFormulaError(name)
         if not math.prod(shape):
             return e.constant(0.0, 0)
-        if moved := data_inputs(tensor, dependence):
-            index = sources(tensor, list(map(self.shape, moved)), dependence)
+        if moved := movement.data_inputs(tensor, dependence):
+            index = movement.sources(tensor, list(map(self.shape, moved)), dependence)
             return e.take(e.join(list(map(self.expression, moved))), index)
         inputs = inputs_of(tensor)
         if scalar_op_of(tensor) is not None:
-            result = scalar_formula(tensor, [self.expression(x, shape) for x in inputs])
+            result = scalar_formulas.scalar_formula(
+                tensor, [self.expression(x, shape) for x in inputs]
+            )
             return e.spread(result, math.prod(shape))
-        if is_increment(tensor):
+        if movement.is_increment(tensor):
             return self._increment(tensor)
-        if (index := varying_index(tensor, dependence)) is not None:
+        if (index := movement.varying_index(tensor, dependence)) is not None:
             return self._lookup(tensor, inputs[0], index)
-        if reduction_name(tensor):
-            elements = reduced_elements(op_of(tensor), self.shape(inputs[0]))
+        if scalar_formulas.reduction_name(tensor):
+            elements = scalar_formulas.reduced_elements(op_of(tensor), self.shape(inputs[0]))
             return _reduced(name, self.expression(inputs[0]), elements)
         if isinstance(op_of(tensor), CheckAndRaise):
             value, *conditions = map(self.expression, inputs)
-            return e.select(reduce("All", conditions), value, math.nan)
+            return e.select(scalar_formulas.reduce("All", conditions), value, math.nan)
         if name not in _OPERATIONS or (
             op_of(tensor) is not core_op_of(tensor) and name in _UNBATCHED
         ):
-            raise NoFormulaError(name)
+            raise scalar_formulas.NoFormulaError(name)
         return _OPERATIONS[name](self, tensor, *inputs)
 
     def _increment(self, tensor: Variable) -> Expression:
         base, added, *indices = inputs_of(tensor)
         is_fixed = all(map(self.dependence.is_constant, indices))
         if not is_fixed or getattr(op_of(tensor), "ignore_duplicates", False):
-            raise NoFormulaError("indexing")
+            raise scalar_formulas.NoFormulaError("indexing")
         givens = {x: self.dependence.number(x) for x in indices}
-        givens[base] = element_numbers(self.shape(base))
+        givens[base] = movement.element_numbers(self.shape(base))
         targets = np.asarray(evaluate(indexed_part(tensor.owner), givens))
         start = self.expression(base)
         return start + e.scatter(self.expression(added, targets.shape), targets, start.size)
@@ -118,11 +104,13 @@ class _Lowering:
         zeros, places = 0 * self.dependence.number(index), []
         with contextlib.suppress(IndexError):
             for k in range(self.dependence.size(table)):
-                places.append(picked(tensor, zeros + k, self.dependence).ravel())
+                places.append(movement.picked(tensor, zeros + k, self.dependence).ravel())
                 if (k + 1) * len(places[0]) > _MOST_PRODUCTS:
-                    raise NoFormulaError("indexing")
+                    raise scalar_formulas.NoFormulaError("indexing")
         count, size = len(places), len(places[0])
-        own = e.take(self.expression(index), index_elements(tensor, index, self.dependence))
+        own = e.take(
+            self.expression(index), movement.index_elements(tensor, index, self.dependence)
+        )
         own = e.select(own < 0, own + count, own)
         values, elements = np.indices((count, size))
         is_chosen = e.equal(e.take(own, elements), values.ravel())
@@ -132,7 +120,7 @@ class _Lowering:
     def cumulation(self, tensor: Variable, operand: Variable) -> Expression:
         """Double the reach in each pass (Hillis and Steele, 1986)."""
         op, x = op_of(tensor), self.expression(operand)
-        lines = element_numbers(self.shape(tensor))
+        lines = movement.element_numbers(self.shape(tensor))
         axis, neutral = op.axis or 0, float(op.mode != "add")
         for power in range((lines.shape[axis] - 1).bit_length()):
             rolled = np.roll(lines, 1 << power, axis)
@@ -142,7 +130,10 @@ class _Lowering:
         return x
 
     def softmax(self, tensor: Variable, operand: Variable) -> Expression:
-        x, elements = self.expression(operand), reduced_elements(op_of(tensor), self.shape(operand))
+        x, elements = (
+            self.expression(operand),
+            scalar_formulas.reduced_elements(op_of(tensor), self.shape(operand)),
+        )
         owner = np.argsort(elements.ravel()) // elements.shape[1]
         x = x - e.take(_reduced("Max", x, elements), owner)
         x = x - e.take(log(_reduced("Sum", exp(x), elements)), owner)
@@ -159,21 +150,24 @@ class _Lowering:
                 if numbers.shape == (size, x.size):
                     entries = coo_array(numbers)
                     return e.scatter(entries.data * e.take(x, entries.col), entries.row, size)
-        one, other = (element_numbers(self.shape(x)) for x in (left, right))
+        one, other = (movement.element_numbers(self.shape(x)) for x in (left, right))
         is_sparse = any(hasattr(x.type, "format") for x in (left, right))
         if is_sparse or size * one.shape[-1] > _MOST_PRODUCTS:
-            raise NoFormulaError("dot")
+            raise scalar_formulas.NoFormulaError("dot")
         columns = other[None] if other.ndim == 1 else np.swapaxes(other, -1, -2)
         one, other = np.broadcast_arrays(np.atleast_2d(one)[..., None, :], columns[..., None, :, :])
         terms = e.take(self.expression(left), one) * e.take(self.expression(right), other)
-        return _reduced("Sum", terms, element_numbers((size, one.shape[-1])))
+        return _reduced("Sum", terms, movement.element_numbers((size, one.shape[-1])))
 
     def triangular_solution(self, tensor: Variable, matrix: Variable, side: Variable) -> Expression:
         """Substitute, one row at a time, in all the systems at once."""
         op, size = core_op_of(tensor), self.shape(matrix)[-1]
         if size > _LARGEST_SOLVE or op.unit_diagonal:
-            raise NoFormulaError("solve")
-        places, cells = element_numbers(self.shape(tensor)), element_numbers(self.shape(matrix))
+            raise scalar_formulas.NoFormulaError("solve")
+        places, cells = (
+            movement.element_numbers(self.shape(tensor)),
+            movement.element_numbers(self.shape(matrix)),
+        )
         places = places[..., None] if op.b_ndim == 1 else places
         entries, right = self.expression(matrix), self.expression(side, self.shape(tensor))
         solved: dict[int, Expression] = {}
@@ -202,11 +196,16 @@ def _reduced(name: str, x: Expression, elements: np.ndarray) -> Expression:
     if not length:  # Only a product can be empty here.
         return e.constant(1.0, count)
     if length == 1:
-        return reduce(name, [e.take(x, elements)])
+        return scalar_formulas.reduce(name, [e.take(x, elements)])
     half = length // 2
-    paired = reduce(name, [e.take(x, elements[:, :half]), e.take(x, elements[:, half : 2 * half])])
+    paired = scalar_formulas.reduce(
+        name, [e.take(x, elements[:, :half]), e.take(x, elements[:, half : 2 * half])]
+    )
     rest = e.take(x, elements[:, 2 * half :])
-    places = [element_numbers((count, half)), element_numbers((count, length % 2), count * half)]
+    places = [
+        movement.element_numbers((count, half)),
+        movement.element_numbers((count, length % 2), count * half),
+    ]
     return _reduced(name, e.join([paired, rest]), np.hstack(places))
 
 

@@ -15,19 +15,12 @@ from pytensor.graph.basic import Variable, equal_computations
 from pytensor.raise_op import CheckAndRaise
 from scipy.sparse import issparse
 
+from pymc_polyagamma.graph import interval
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.evaluate import scalar_function
-from pymc_polyagamma.graph.interval import (
-    ANYTHING,
-    CHANCE,
-    LARGEST,
-    POSITIVE,
-    REAL,
-    SMALLEST,
-    Interval,
-    hull,
-)
+from pymc_polyagamma.graph.interval import POSITIVE, REAL, SMALLEST, Interval, hull
 from pymc_polyagamma.graph.movement import data_inputs, is_increment
+from pymc_polyagamma.graph.steady import unpadded
 from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_of, postorder, scalar_op_of
 
 _TRUE, _FALSE, _EITHER = Interval(1.0, 1.0), Interval(0.0, 0.0), Interval(0.0, 1.0)
@@ -88,7 +81,7 @@ def _by_name(name: str, op: Any, operands: list[Interval]) -> Interval:
     if name in _POSITIVE_TO and all(x.low >= 0 for x in operands) and operands[-1].low > 0:
         return _of_finite(_POSITIVE_TO[name])(*operands)
     # A factorisation that fails gives NaN, but so it does for PyMC.
-    return _of_finite(REAL)(*operands) if "linalg" in type(op).__module__ else ANYTHING
+    return _of_finite(REAL)(*operands) if "linalg" in type(op).__module__ else interval.ANYTHING
 
 
 def _special_form(x: Variable, name: str, dependence: Dependence) -> Interval | None:
@@ -99,9 +92,9 @@ def _special_form(x: Variable, name: str, dependence: Dependence) -> Interval | 
         return abs(own) * abs(own)
     if name == "TrueDiv" and type(scalar_op_of(last)).__name__ == "Add":
         terms = [range_of(y, dependence) for y in inputs_of(last)]
-        is_part = any(_unpadded(y) is _unpadded(first) for y in inputs_of(last))
+        is_part = any(unpadded(y) is unpadded(first) for y in inputs_of(last))
         if is_part and all(y.is_finite and y.low > 0 for y in terms):
-            return CHANCE
+            return interval.CHANCE
     if name == "Sqrt" and own.is_finite and type(op_of(first)).__name__ == "ExtractDiag":
         square = inputs_of(first)[0]
         if type(core_op_of(square)).__name__ == "Dot" and not op_of(first).offset:
@@ -110,20 +103,20 @@ def _special_form(x: Variable, name: str, dependence: Dependence) -> Interval | 
     return None
 
 
-def _unpadded(x: Variable) -> Variable:
-    return inputs_of(x)[0] if getattr(op_of(x), "is_left_expand_dims", False) else x
-
-
 def _of_finite(result: Interval) -> Callable[..., Interval]:
     def bound(*operands: Interval) -> Interval:
         whole = hull(*operands)
-        return replace(result, may_be_nan=whole.may_be_nan) if whole.is_bounded else ANYTHING
+        return (
+            replace(result, may_be_nan=whole.may_be_nan) if whole.is_bounded else interval.ANYTHING
+        )
 
     return bound
 
 
 def _product(x: Interval) -> Interval:
-    return _of_finite(POSITIVE if x.low > 0 else Interval(0.0, LARGEST) if x.low == 0 else REAL)(x)
+    return _of_finite(
+        POSITIVE if x.low > 0 else Interval(0.0, interval.LARGEST) if x.low == 0 else REAL
+    )(x)
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
@@ -202,7 +195,7 @@ _LINE, _HALF_LINE, _UNIT = (-math.inf, math.inf), (0.0, math.inf), (-1.0, 1.0)
 # The domain of each function, and where finite numbers go.
 _MONOTONE = {
     **dict.fromkeys(["Exp", "Exp2", "Softplus", "Erfcx"], (_LINE, POSITIVE)),
-    "Sigmoid": (_LINE, CHANCE),
+    "Sigmoid": (_LINE, interval.CHANCE),
     **dict.fromkeys(["Expm1", "Sinh", "Tanh", "ArcTan", "ArcSinh", "Erf", "Erfc"], (_LINE, REAL)),
     **dict.fromkeys(["Sign", "Floor", "Ceil", "Trunc"], (_LINE, REAL)),
     **dict.fromkeys(["Log", "Log2", "Log10", "Sqrt"], (_HALF_LINE, REAL)),

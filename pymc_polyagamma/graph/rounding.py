@@ -8,10 +8,9 @@ import pytensor
 from pytensor.graph.basic import Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 
+from pymc_polyagamma.graph import frozen, traversal
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.evaluate import evaluate
-from pymc_polyagamma.graph.frozen import INVALID
-from pymc_polyagamma.graph.traversal import inputs_of, op_of, postorder, scalar_op_of
 
 _TRIALS, _ULPS = 4, 50
 # These make no rounding error, so a result of exactly 0 or 1 is what the model means.
@@ -30,12 +29,12 @@ def rounding_error(output: Variable, point: Mapping[Variable, np.ndarray], dtype
     arithmetic (Parker, 1997).
     """
     varying = dict.fromkeys(point)
-    for x in postorder([output], known=point):
-        varying |= {x: None} if any(y in varying for y in inputs_of(x)) else {}
+    for x in traversal.postorder([output], known=point):
+        varying |= {x: None} if any(y in varying for y in traversal.inputs_of(x)) else {}
     steps, precision = [x for x in varying if _rounds(x)], np.finfo(dtype)
     rng, errors = np.random.default_rng(0), []
     try:
-        tensors = list(postorder([output]))
+        tensors = list(traversal.postorder([output]))
         plain = dict(zip(tensors, evaluate(tensors, point), strict=True))
         if any(_saturates(x, plain, varying, float(precision.max)) for x in steps):
             return math.inf
@@ -47,7 +46,7 @@ def rounding_error(output: Variable, point: Mapping[Variable, np.ndarray], dtype
             result = float(evaluate(output, noisy))
             is_same = np.array_equal(result, plain[output], equal_nan=True)
             errors.append(0.0 if is_same else abs(result - float(plain[output])))
-    except INVALID:
+    except frozen.INVALID:
         return math.inf
     return max(errors) if np.isfinite(errors).all() else math.inf
 
@@ -62,9 +61,9 @@ def stabilised(density: Variable, dependence: Dependence) -> Variable:
 def _rounds(x: Variable) -> bool:
     if not getattr(x.type, "dtype", "").startswith("float"):
         return False
-    if scalar_op_of(x) is None:
-        return type(op_of(x)).__name__ == "Softmax"
-    return type(scalar_op_of(x)).__name__ not in _EXACT
+    if traversal.scalar_op_of(x) is None:
+        return type(traversal.op_of(x)).__name__ == "Softmax"
+    return type(traversal.scalar_op_of(x)).__name__ not in _EXACT
 
 
 def _saturates(
@@ -73,7 +72,7 @@ def _saturates(
     """Tell whether a step took ordinary operands to one of its limits, or nearly out of range."""
     size = abs(numbers[x])
     is_lost = np.isin(size, _LIMITS) | (size > largest**0.5) | (size < largest**-0.5)
-    for operand in inputs_of(x):
+    for operand in traversal.inputs_of(x):
         special = _LIMITS if operand in varying else (0.0, math.inf)
         is_lost = is_lost & ~np.isin(abs(1.0 * numbers[operand]), special)
     return bool(is_lost.any())

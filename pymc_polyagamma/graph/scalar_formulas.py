@@ -10,11 +10,9 @@ import numpy as np
 from pytensor.graph.basic import Constant, Variable
 
 from pymc_polyagamma.core.formulas import functions as f
+from pymc_polyagamma.core.formulas import sums, tails
 from pymc_polyagamma.core.formulas.expressions import Expression, apply, constant, equal, select
-from pymc_polyagamma.core.formulas.sums import at_most, less, total
-from pymc_polyagamma.core.formulas.tails import incomplete_beta, lower_gamma, upper_gamma
-from pymc_polyagamma.graph.movement import Shape, element_numbers
-from pymc_polyagamma.graph.traversal import op_of, scalar_op_of
+from pymc_polyagamma.graph import movement, traversal
 
 _ROOT_2 = math.sqrt(2)
 
@@ -33,7 +31,7 @@ def _minimum(x: Expression, y: Expression) -> Expression:
 
 def _is_written_zero(tensor: Variable) -> bool:
     """PyTensor's compiler drops whatever such a factor multiplies, even NaN."""
-    while type(op_of(tensor)).__name__ == "DimShuffle":
+    while type(traversal.op_of(tensor)).__name__ == "DimShuffle":
         tensor = tensor.owner.inputs[0]
     return isinstance(tensor, Constant) and not np.any(tensor.data)
 
@@ -74,13 +72,13 @@ _FORMULAS: dict[str, Callable[..., Expression]] = {
     "Erfc": lambda x: 2 * f.normal_cdf(-(_ROOT_2 * x)),
     "Erfcx": f.erfcx,
     "GammaLn": f.log_gamma,
-    "GammaIncC": upper_gamma,
-    "GammaInc": lower_gamma,
-    "BetaInc": incomplete_beta,
-    "LT": less,
-    "GT": lambda x, y: less(y, x),
-    "LE": at_most,
-    "GE": lambda x, y: at_most(y, x),
+    "GammaIncC": tails.upper_gamma,
+    "GammaInc": tails.lower_gamma,
+    "BetaInc": tails.incomplete_beta,
+    "LT": sums.less,
+    "GT": lambda x, y: sums.less(y, x),
+    "LE": sums.at_most,
+    "GE": lambda x, y: sums.at_most(y, x),
     "EQ": equal,
     "NEQ": lambda x, y: 1 - equal(x, y),
     "IsNan": lambda x: 1 - equal(x, x),
@@ -109,7 +107,7 @@ _REDUCTIONS: dict[str, Callable[[Expression, Expression], Expression]] = {
 
 def scalar_formula(tensor: Variable, operands: Sequence[Expression]) -> Expression:
     """Apply the elementwise operation behind `tensor`, or raise `NoFormulaError`."""
-    name, dtype = type(scalar_op_of(tensor)).__name__, tensor.type.dtype
+    name, dtype = type(traversal.scalar_op_of(tensor)).__name__, tensor.type.dtype
     if name == "Cast":
         [x], source = operands, tensor.owner.inputs[0].type.dtype
         if dtype == "bool" or dtype[0] == "f" or source[0] != "f":
@@ -127,19 +125,19 @@ def scalar_formula(tensor: Variable, operands: Sequence[Expression]) -> Expressi
 
 
 def reduction_name(tensor: Variable) -> str | None:
-    name = type(op_of(tensor)).__name__
+    name = type(traversal.op_of(tensor)).__name__
     return name if name in _REDUCTIONS else None
 
 
-def reduced_elements(op: Any, shape: Shape) -> np.ndarray:
+def reduced_elements(op: Any, shape: movement.Shape) -> np.ndarray:
     """Number the operand's elements, with a row for each element of the result."""
     is_whole = op.axis is None or not shape
     axes = list(range(len(shape)) if is_whole else np.atleast_1d(op.axis).astype(int))
     length = math.prod(shape[axis] for axis in axes)
-    numbers = np.moveaxis(element_numbers(shape), axes, range(-len(axes), 0))
+    numbers = np.moveaxis(movement.element_numbers(shape), axes, range(-len(axes), 0))
     return numbers.reshape(math.prod(numbers.shape[: len(shape) - len(axes)]), length)
 
 
 def reduce(name: str, parts: Sequence[Expression]) -> Expression:
     parts = [_truth(x) for x in parts] if name in ("All", "Any") else parts
-    return total(parts) if name == "Sum" else functools.reduce(_REDUCTIONS[name], parts)
+    return sums.total(parts) if name == "Sum" else functools.reduce(_REDUCTIONS[name], parts)

@@ -15,16 +15,9 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 
+from pymc_polyagamma.graph import traversal
 from pymc_polyagamma.graph.dependence import Dependence
-from pymc_polyagamma.graph.traversal import (
-    copy_node,
-    inputs_of,
-    op_name,
-    op_of,
-    postorder,
-    rebuild,
-    scalar_op_of,
-)
+from pymc_polyagamma.graph.traversal import inputs_of, op_name, op_of, postorder, scalar_op_of
 
 # From a = 300·(|n| + 1) on, the series has the smaller error. Both are then about 1e-12·n.
 _SERIES_FROM = 300.0
@@ -131,7 +124,7 @@ class Differences:
             for group in _balanced_groups(terms):
                 replacements |= self._differences(group, difference)
         leaves = {x: x for x, _ in weights}
-        return rebuild([total], leaves | replacements)[0] if replacements else total
+        return traversal.rebuild([total], leaves | replacements)[0] if replacements else total
 
     def _weights(self, total: Variable, through_sums: bool) -> dict[Place, float]:
         """Write a tensor as a weighted sum of means."""
@@ -218,7 +211,7 @@ def steadied(density: Variable, dependence: Dependence) -> Variable:
     kept = {
         x: x for x in tensors if dependence.is_constant(x) or not dependence.has_fixed_shapes(x)
     }
-    return rebuild([density], kept, rewriter.copy)[0]
+    return traversal.rebuild([density], kept, rewriter.copy)[0]
 
 
 def tails_in(density: Variable, dependence: Dependence) -> list[Variable]:
@@ -246,7 +239,7 @@ class _Rewriter:
         self._wholes = {tensors[-1], *(y for x in outer for y in inputs_of(x))}
 
     def copy(self, node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
-        outputs = node.outputs if list(inputs) == node.inputs else copy_node(node, inputs)
+        outputs = node.outputs if list(inputs) == node.inputs else traversal.copy_node(node, inputs)
         if len(outputs) > 1:
             return list(outputs)
         [old], [new] = node.outputs, outputs

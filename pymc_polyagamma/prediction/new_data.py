@@ -9,10 +9,9 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 
 from pymc_polyagamma.graph.evaluate import evaluate
-from pymc_polyagamma.graph.traversal import op_of, postorder
+from pymc_polyagamma.graph.movement import INDEXING
+from pymc_polyagamma.graph.traversal import op_name, postorder
 from pymc_polyagamma.prediction.logits import Observed, Samples
-
-_INDEXING = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 
 
 def replacements(model: Any, data: Mapping[str, Any]) -> dict[Variable, np.ndarray]:
@@ -90,7 +89,7 @@ def check_group_codes(likelihood: Observed, idata: Any, new: Samples) -> None:
 
 
 def _indices(output: Variable) -> list[Variable]:
-    nodes = (x.owner for x in postorder([output]) if type(op_of(x)).__name__ in _INDEXING)
+    nodes = (x.owner for x in postorder([output]) if op_name(x) in INDEXING)
     operands = (x for node in nodes for x in node.inputs[1:])
     return [x for x in operands if getattr(x.type, "dtype", "").startswith("int")]
 

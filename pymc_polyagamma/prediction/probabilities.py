@@ -142,17 +142,16 @@ def predict_proba(
     likelihood = Observed(model, var_name)
     is_softmax, logit = likelihood.has_classes, _class_logits(likelihood, method)
     check_group_codes(likelihood, idata, new)
-    values = likelihood.value_draws(dataset, [likelihood.probability if logit is None else logit])
-    if logit is None:
-        draws = _evaluate(likelihood.probability, values, new)
-    else:
-        logits = _evaluate(logit, values, new)
-        draws = softmax(logits, axis=-1) if is_softmax else expit(logits)
-        _require_same_link(likelihood, values, new, draws[0])
-
-    if method == "monte-carlo":
+    values = likelihood.value_draws(dataset, [likelihood.probability])
+    draws = _evaluate(likelihood.probability, values, new)
+    if logit is None or method == "monte-carlo":
         mean = draws.mean(0)
     else:
+        logits = _evaluate(logit, values, new)
+        # The link was recognised on the old data, which may have held some of its constants.
+        linked = softmax(logits[0], axis=-1) if is_softmax else expit(logits[0])
+        if (abs(linked - draws[0]) > 1e-5).any():
+            raise ValueError("With the new data the link is no longer logistic. Use 'monte-carlo'.")
         points = _sigma_points(fit._gaussian, model) if fit else None
         mean = _integrate(method, _evaluate(logit, points, new) if points else logits, is_softmax)
     lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
@@ -188,19 +187,6 @@ def _class_logits(likelihood: Observed, method: str) -> Variable | None:
             f"{subject} has no plain logistic link, which {method!r} needs. Use 'monte-carlo'."
         )
     return likelihood.outcome and likelihood.with_missing_rows(likelihood.outcome.logits)
-
-
-def _require_same_link(
-    likelihood: Observed, values: Samples, new: Samples, ours: np.ndarray
-) -> None:
-    """The link was recognised on the old data, which may have held some of its constants."""
-    first = {value: draws[:1] for value, draws in values.items()}
-    own = _evaluate(likelihood.probability, first, new)
-    if (np.abs(own - ours) > 1e-5).any():
-        raise ValueError(
-            f"With the new data, {likelihood.name!r} no longer has a logistic link. Predict from "
-            "it with pm.sample_posterior_predictive."
-        )
 
 
 def _evaluate(logit: Variable, draws: Samples, new: Samples) -> np.ndarray:

@@ -8,20 +8,12 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_polyagamma.core.plain_density import feasible_state, no_start
-from pymc_polyagamma.core.record import Problem
+from pymc_polyagamma.core import plain_density, record
 from pymc_polyagamma.errors import NotConjugateError, before_first_draw
 from pymc_polyagamma.graph.traversal import inputs_of
 from pymc_polyagamma.graph.watcher import DataWatcher
-from pymc_polyagamma.reading.building.audit import (
-    Audit,
-    require_falling,
-    require_finite,
-    require_possible,
-    shared_between_classes,
-)
-from pymc_polyagamma.reading.building.imputation import Imputer
-from pymc_polyagamma.reading.building.placement import Layout
+from pymc_polyagamma.reading.building import audit, imputation, placement
+from pymc_polyagamma.reading.building.audit import Audit
 from pymc_polyagamma.reading.building.system import Roles, SystemBuilder, choose_roles
 from pymc_polyagamma.reading.factors import ModelGraph
 from pymc_polyagamma.reading.obstacles import ExcludedError, Obstacle
@@ -51,25 +43,24 @@ class Likelihood:
 class Detection:
     """What `detect` found. `roles` and `left` are keyed by the names of the model's variables."""
 
-    problem: Problem
+    problem: record.Problem
     updated: list[Variable]
     roles: dict[str, str]
     left: dict[str, str]
     initial_point: dict[str, np.ndarray]
-    imputers: tuple[Imputer, ...]
+    imputers: tuple[imputation.Imputer, ...]
     audit: Audit
     data: DataWatcher
     likelihoods: tuple[Likelihood, ...]
 
 
-@dataclass(frozen=True)
-class Refusal:
-    """Why the variables that were asked for cannot be updated, and the reason for each one left."""
+class RefusalError(NotConjugateError):
+    """The variables that were asked for cannot be updated. `left` has the reason for each."""
 
-    message: str
     left: dict[str, str]
 
 
+@before_first_draw()
 def detect(
     model: pm.Model,
     vars: Any = None,
@@ -100,34 +91,18 @@ def detect(
     NotConjugateError
         If no variable qualifies, if one in `vars` does not, or if the data are impossible.
     """
-    found = examine(model, vars, needs_omega, hides_variances, needs_start, needs_discrete)
-    if isinstance(found, Refusal):
-        raise NotConjugateError(found.message)
-    return found
-
-
-@before_first_draw()
-def examine(
-    model: pm.Model,
-    vars: Any,
-    needs_omega: bool = False,
-    hides_variances: bool = True,
-    needs_start: bool = True,
-    needs_discrete: bool = False,
-) -> Detection | Refusal:
-    """Do the work of `detect`, but return a refusal that concerns the variables."""
     graph = ModelGraph(model)
     named = None if vars is None else _named_values(vars, model)
     excluded = {x: _EMPTY for x in graph.values if not graph.dependence.point[x].size}
     excluded |= {x: _NOT_NAMED for x in graph.values if named is not None and x not in named}
     readings, latents = read_model(graph, excluded, needs_omega, hides_variances)
     if needs_discrete and not any(reading.is_discrete for reading in readings):
-        return Refusal("The model has no discrete outcome.", {})
+        raise NotConjugateError("The model has no discrete outcome.")
     while True:  # Each round but the last excludes a variable that the plan had updated.
         plan = Planner(graph, readings, latents, excluded, needs_omega).plan()
         refused = [value for value in plan.left if named is None or value in named]
         if not plan.blocks or (named and refused):
-            return _refusal(plan, refused, bool(named), graph)
+            raise _refusal(plan, refused, bool(named), graph)
         try:
             return _build(plan, graph, needs_omega, needs_start, is_plain=not hides_variances)
         except ExcludedError as error:
@@ -147,15 +122,16 @@ def _named_values(variables: Any, model: pm.Model) -> list[Variable]:
     return [values[variable] for variable in variables]
 
 
-def _refusal(plan: Plan, refused: Sequence[Variable], named: bool, graph: ModelGraph) -> Refusal:
+def _refusal(plan: Plan, refused: Sequence[Variable], named: bool, graph: ModelGraph) -> Exception:
     heading = "cannot update every variable in vars=" if named else "found no variable to update"
     # The Gaussian variables come first, since theirs are the obstacles to remove.
     refused = sorted(refused, key=lambda value: not is_gaussian(graph.priors[value]))
     lines = [f"- {graph.name(x)!r} {plan.left[x]}" for x in refused[:_MOST_LISTED]]
     if len(refused) > _MOST_LISTED:
         lines.append(f"- and {len(refused) - _MOST_LISTED} more, which explain(model) lists.")
-    message = "\n".join([f"Pólya-Gamma sampling {heading}.", *lines])
-    return Refusal(message, _reasons(plan, graph))
+    error = RefusalError("\n".join([f"Pólya-Gamma sampling {heading}.", *lines]))
+    error.left = _reasons(plan, graph)
+    return error
 
 
 def _reasons(plan: Plan, graph: ModelGraph) -> dict[str, str]:
@@ -168,22 +144,24 @@ def _build(
     point = graph.dependence.point
     coefficients = [value for block in plan.blocks for value in block.coefficients]
     updated = coefficients + plan.host.theta + [latent.prior.value for latent in plan.latents]
-    layout = Layout(graph, updated, is_plain, plan.host.theta)
+    layout = placement.Layout(graph, updated, is_plain, plan.host.theta)
     builders = [SystemBuilder(block, plan.readings, graph, layout) for block in plan.blocks]
     roles = choose_roles(plan, builders, graph, needs_omega)
     systems = tuple(x.system(roles, x.block is plan.host) for x in builders)
-    imputers = tuple(Imputer(latent, graph, layout) for latent in plan.latents)
-    problem, start = Problem(tuple(layout.variables.values()), systems), layout.state(point)
+    imputers = tuple(imputation.Imputer(latent, graph, layout) for latent in plan.latents)
+    problem, start = record.Problem(tuple(layout.variables.values()), systems), layout.state(point)
     start = _valid_start(problem, builders, start, needs_start)
 
     for builder, system in zip(builders, systems, strict=True):
-        if needs_omega and len(shared := shared_between_classes(system)):
+        if needs_omega and len(shared := audit.shared_between_classes(system)):
             culprits = [x for x in coefficients if np.isin(layout.indices([x]), shared).any()]
             raise ExcludedError(culprits, _SHARED)
         if builder.block is plan.host:
-            require_falling(system, start, layout.indices(_flat_parameters(plan, graph)), problem)
-    audit = Audit(graph, problem, imputers)
-    audit.require_agreement_near(start)
+            audit.require_falling(
+                system, start, layout.indices(_flat_parameters(plan, graph)), problem
+            )
+    auditor = Audit(graph, problem, imputers)
+    auditor.require_agreement_near(start)
 
     tensors = [x.point for x in graph.factors]
     tensors += [y for x in graph.factors if x.op is not None for y in inputs_of(x.distribution)]
@@ -194,35 +172,35 @@ def _build(
         left=_reasons(plan, graph),
         initial_point={value.name: point[value].copy() for value in graph.values},
         imputers=imputers,
-        audit=audit,
+        audit=auditor,
         data=DataWatcher(tensors),
         likelihoods=_likelihoods(builders, graph),
     )
 
 
 def _valid_start(
-    problem: Problem, builders: Sequence[SystemBuilder], start: np.ndarray, is_needed: bool
+    problem: record.Problem, builders: Sequence[SystemBuilder], start: np.ndarray, is_needed: bool
 ) -> np.ndarray:
     """Look for a state of positive density, or else say which row is at fault."""
     pairs = list(zip(problem.systems, builders, strict=True))
 
     def require_finite_data() -> None:
         for system, builder in pairs:
-            require_finite(problem, system, start, [x.rows for _, x in builder.outcomes])
+            audit.require_finite(problem, system, start, [x.rows for _, x in builder.outcomes])
 
     if all(np.isfinite(system.values_at(start)).all() for system in problem.systems):
         require_finite_data()
         if problem.has_concave_coefficients:  # Its families allow any predictor.
             return start
-    start, is_possible = feasible_state(problem, start, np.random.default_rng(0))
+    start, is_possible = plain_density.feasible_state(problem, start, np.random.default_rng(0))
     if is_possible or not is_needed:
         return start
     require_finite_data()
     for system, builder in pairs:
         for (reading, outcome), rows in zip(builder.outcomes, system.likelihoods, strict=True):
             if outcome.rows is not None:
-                require_possible(system, rows, start, reading.factor, outcome.rows)
-    raise no_start(problem)
+                audit.require_possible(system, rows, start, reading.factor, outcome.rows)
+    raise plain_density.no_start(problem)
 
 
 def _flat_parameters(plan: Plan, graph: ModelGraph) -> list[Variable]:

@@ -10,14 +10,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_polyagamma.core.chains.recipe import LocalPlan
-from pymc_polyagamma.core.chains.sampler import lay_out
+from pymc_polyagamma.core.chains import recipe, sampler
 from pymc_polyagamma.core.propriety import check_propriety
 from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.errors import NotConjugateError, before_first_draw
-from pymc_polyagamma.reading.advice import why_nuts_alone
-from pymc_polyagamma.reading.detection import Refusal, examine
-from pymc_polyagamma.reading.given_model import pymc_model
+from pymc_polyagamma.reading import advice, detection, given_model
 
 _WIDTH = 100
 _ROUTES = {
@@ -100,23 +97,23 @@ def explain(model: pm.Model | None = None, vars: Any = None) -> Explanation:
     Explanation
         Print it, or let a notebook show it.
     """
-    model = pymc_model(model)
+    model = given_model.pymc_model(model)
     try:
-        found = examine(model, vars)
-        if isinstance(found, Refusal):
-            return Explanation(found.message.splitlines()[0], {}, found.left, {})
+        found = detection.detect(model, vars)
         state = np.zeros(found.problem.size)
         for variable in found.problem.variables:
             variable.write(state, found.initial_point[variable.name])
         with before_first_draw():
             check_propriety(found.problem, state)
-            for layout in (layouts := lay_out(found.problem)):
-                LocalPlan(layout, "auto")
+            for layout in (layouts := sampler.lay_out(found.problem)):
+                recipe.LocalPlan(layout, "auto")
+    except detection.RefusalError as error:
+        return Explanation(str(error).splitlines()[0], {}, error.left, {})
     except NotConjugateError as error:
         return Explanation(f"Pólya-Gamma sampling refuses this model. {error}", {}, {}, {})
     share = f"{len(found.roles)} of the {len(found.roles) + len(found.left)} free variables"
     summary = f"Pólya-Gamma sampling takes {share if found.left else 'the whole model'}."
-    if reason := why_nuts_alone(model, found):
+    if reason := advice.why_nuts_alone(model, found):
         summary += f" But {reason}. So NUTS alone is quicker, and is what sample() runs."
     likelihoods = {x.name: f"{x.family}, {math.prod(x.shape):,} rows." for x in found.likelihoods}
     return Explanation(summary, found.roles, found.left, likelihoods, _describe_run(layouts, state))

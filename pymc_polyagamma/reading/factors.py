@@ -20,20 +20,12 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_polyagamma.errors import NotConjugateError, TooLargeError
+from pymc_polyagamma.graph import traversal
 from pymc_polyagamma.graph.dependence import Dependence, Variables
 from pymc_polyagamma.graph.interval import CHANCE, LARGEST, POSITIVE, REAL, SMALLEST, Interval, hull
 from pymc_polyagamma.graph.movement import Shape
 from pymc_polyagamma.graph.ranges import range_of
-from pymc_polyagamma.graph.traversal import (
-    copy_node,
-    has_named_dims,
-    inlined,
-    inputs_of,
-    lowered,
-    op_of,
-    postorder,
-    rebuild,
-)
+from pymc_polyagamma.graph.traversal import has_named_dims, inputs_of, op_of, postorder, rebuild
 from pymc_polyagamma.reading.naming import written_name
 
 _COUNTS = [x.rv_type for x in (pm.Poisson, pm.NegativeBinomial, pm.Geometric, pm.HyperGeometric)]
@@ -176,7 +168,7 @@ class Factor:
         # Without a C compiler, PyMC folds the constants of a derived density with NumPy.
         with pytensor.config.change_flags(cxx=""):
             density = pm.logp(distribution, point, warn_rvs=False)
-        density = inlined(density, inputs_of(distribution), point)
+        density = traversal.inlined(density, inputs_of(distribution), point)
         return density if rows is None else density[rows]
 
 
@@ -184,7 +176,7 @@ def _unchecked(density: Variable) -> Variable:
     def copy(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
         if isinstance(node.op, CheckParameterValue):
             return [inputs[0]]
-        return node.outputs if list(inputs) == node.inputs else copy_node(node, inputs)
+        return node.outputs if list(inputs) == node.inputs else traversal.copy_node(node, inputs)
 
     return rebuild([density], {}, copy)[0]
 
@@ -248,7 +240,7 @@ class ModelGraph:
     def _draft(self, rv: Variable) -> dict[str, Variable]:
         """Copy a variable's distribution, and let its value stand for it in all later copies."""
         inputs = rebuild(rv.owner.inputs, self._copies)
-        distribution = copy_node(rv.owner, inputs)[rv.index]
+        distribution = traversal.copy_node(rv.owner, inputs)[rv.index]
         value = self._model.rvs_to_values[rv]
         transform = self._model.rvs_to_transforms.get(rv)
         draft = {"distribution": distribution, "point": rebuild([value], self._copies)[0]}
@@ -271,10 +263,10 @@ class ModelGraph:
         strategy = self._model.rvs_to_initial_values[rv]
         if strategy is None or isinstance(strategy, str):
             start = _support_point(
-                lowered([distribution])[0] if has_named_dims(rv) else distribution
+                traversal.lowered([distribution])[0] if has_named_dims(rv) else distribution
             )
         elif isinstance(strategy, Variable):
-            start = lowered(rebuild([strategy], self._copies))[0]
+            start = traversal.lowered(rebuild([strategy], self._copies))[0]
         else:
             start = pt.as_tensor(np.asarray(strategy))
         start = start.astype(rv.type.dtype)
@@ -286,7 +278,7 @@ class ModelGraph:
 
     def _lower_drafts(self) -> None:
         places = [(draft, key) for draft in self._drafts.values() for key in draft]
-        tensors = lowered([draft[key] for draft, key in places])
+        tensors = traversal.lowered([draft[key] for draft, key in places])
         for (draft, key), tensor in zip(places, tensors, strict=True):
             draft[key] = tensor
 

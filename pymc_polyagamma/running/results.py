@@ -15,9 +15,8 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.chains.chain import Tally
 from pymc_polyagamma.reading import Detection
-from pymc_polyagamma.running.log_density import defer_lp
+from pymc_polyagamma.running import log_density, review
 from pymc_polyagamma.running.outputs import Draws, Outputs
-from pymc_polyagamma.running.review import in_our_terms
 from pymc_polyagamma.running.run import Run
 
 _PACKAGE = "pymc_polyagamma"
@@ -74,14 +73,14 @@ def to_arviz(
     if run:
         say_what_ran(idata, [trace.steps for trace in run.traces])
     if run and callable(lp):
-        defer_lp(idata, run.warmup, lp)
+        log_density.defer_lp(idata, run.warmup, lp)
     return idata
 
 
 def warn_of_poor_convergence(idata: Any, model: pm.Model) -> None:
     if any(rv.name in idata["posterior"] for rv in model.free_RVs):
         with np.errstate(invalid="ignore", divide="ignore"):  # An indicator may never change.
-            log_warnings(in_our_terms(run_convergence_checks(idata, model)))
+            log_warnings(review.in_our_terms(run_convergence_checks(idata, model)))
 
 
 def _backend(outputs: Outputs, chain: int, samples: Draws, stats: Draws) -> NDArray:

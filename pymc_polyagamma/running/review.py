@@ -20,8 +20,7 @@ from pymc_polyagamma.reading.building.audit import Audit, Point
 from pymc_polyagamma.reading.concentration import steady_density
 from pymc_polyagamma.reading.factors import Factor, ModelGraph
 from pymc_polyagamma.reading.priors.gaussian import is_gaussian
-from pymc_polyagamma.running.blas import one_blas_thread
-from pymc_polyagamma.running.run import log
+from pymc_polyagamma.running import blas, run
 
 _MOST_DRAWS, _MOST_NUMBERS = 1000, 1e6  # Of one chain, that the checks look at.
 _FEWEST_POINTS, _MOST_POINTS, _BUDGET = 2, 8, 2e6  # The last, in counted operations of ours.
@@ -46,16 +45,16 @@ def review(
     chains = [states[:: -(-len(states) // most)] for states in chains]
     cost = len(chains) * (draws * sampler.cost + sampler.tuning_cost * sampler.reports_lp)
     try:
-        with one_blas_thread(), np.errstate(all="ignore"):
+        with blas.one_blas_thread(), np.errstate(all="ignore"):
             found, points = compare(audit, sampler, np.vstack(chains), np.vstack(impossible))
             if found:
                 return found
             if advice := noise_advice(audit.graph, audit.factors, [x.values for x in points]):
-                log.warning("%s", advice)
+                run.log.warning("%s", advice)
             if advice := mode_advice(sampler, chains, cost, np.random.default_rng(0)):
-                log.warning("%s", advice)
+                run.log.warning("%s", advice)
     except (Exception, KeyboardInterrupt) as error:  # The draws must not be lost.
-        log.warning("The checks after the run did not finish (%r).", error)
+        run.log.warning("The checks after the run did not finish (%r).", error)
     return None
 
 

@@ -9,12 +9,10 @@ from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_fns_pe
 
 from pymc_polyagamma.core.arrays import Vector
 from pymc_polyagamma.core.record import Problem
-from pymc_polyagamma.reading import Detection
+from pymc_polyagamma.reading import Detection, factors
 from pymc_polyagamma.reading.building.audit import density_at
-from pymc_polyagamma.reading.factors import ModelGraph
 from pymc_polyagamma.reading.priors.gaussian import total_log_density
-from pymc_polyagamma.running.run import log
-from pymc_polyagamma.running.threads import Start
+from pymc_polyagamma.running import run, threads
 
 NamedValues = Mapping[str, np.ndarray]
 Initvals = dict[Any, Any] | Sequence[dict[Any, Any] | None] | None
@@ -46,14 +44,14 @@ def state_at(problem: Problem, point: NamedValues) -> Vector:
 
 def start_at(
     problem: Problem, point: NamedValues, defaults: Collection[str], rng: np.random.Generator
-) -> Start:
+) -> threads.Start:
     """Start at a point, with jitter on those of the `defaults` that the sampler updates."""
     jitter = np.zeros(problem.size, bool)
     for variable in problem.variables:
         jitter[variable.span] = variable.updated and variable.name in defaults
     state = state_at(problem, point)
     _require_possible_counts(problem, state)
-    return Start(state, jitter, rng)
+    return threads.Start(state, rng, jitter)
 
 
 def _require_possible_counts(problem: Problem, state: Vector) -> None:
@@ -75,13 +73,13 @@ def _require_possible_counts(problem: Problem, state: Vector) -> None:
 
 def check_the_rest(model: pm.Model, updated: Set[Any], point: NamedValues) -> None:
     """Look at what other steps must move. They never leave a start of zero density."""
-    graph = ModelGraph(model)
+    graph = factors.ModelGraph(model)
     rest = total_log_density(graph, [x for x in graph.factors if not graph.parents(x) & updated])
     if not np.isfinite(density_at(rest, {x: point[x.name] for x in graph.values})):
         model.check_start_vals(dict(point))  # It compiles, and has the last word.
     for value, prior in graph.priors.items():
         if value not in updated and value.dtype[0] == "i" and prior.kind.startswith(_MIXTURES):
-            log.warning(_MAY_NOT_CROSS, prior.name)
+            run.log.warning(_MAY_NOT_CROSS, prior.name)
 
 
 def without_initval(model: pm.Model, overrides: dict[Any, Any] | None = None) -> set[str]:
@@ -92,7 +90,7 @@ def without_initval(model: pm.Model, overrides: dict[Any, Any] | None = None) ->
 
 def chain_starts(
     model: pm.Model, detection: Detection, initvals: Initvals, rngs: Sequence[np.random.Generator]
-) -> list[Start]:
+) -> list[threads.Start]:
     """Start one chain for each generator, reading `initvals` as `pm.sample` does."""
     chains = len(rngs)
     seeds = [rng.integers(2**30) for rng in rngs]

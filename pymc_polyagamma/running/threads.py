@@ -1,11 +1,13 @@
 """Whole chains on threads, in batches that are short enough to watch and to interrupt."""
 
 import contextlib
+import itertools
 import numbers
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,13 +25,12 @@ _MAX_BATCH_NUMBERS = 4_000_000
 _MAX_DEFAULT_CORES = 8
 
 
-@dataclass(frozen=True)
-class Start:
-    """A chain's first state, the elements of it to disperse, and its randomness."""
+class Start(NamedTuple):
+    """A chain's first state, its randomness, and the elements of the state to disperse."""
 
     state: Vector
-    jitter: np.ndarray
     rng: np.random.Generator
+    jitter: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -109,16 +110,6 @@ def fill_trace(chain: Chain, sampler: Sampler, trace: Trace) -> Iterator[None]:
     trace.advice = advice(chain)
 
 
-def run_chain(
-    sampler: Sampler, start: Start, schedule: Schedule, trace: Trace, threads: int = 1
-) -> Generator[None, None, None]:
-    """Run a chain from its start to its end, pausing after each batch."""
-    chain = sampler.chain(start.state, start.rng, jitter=start.jitter, threads=threads)
-    with contextlib.closing(chain):
-        yield from tune_chain(chain, sampler, schedule, trace)
-        yield from fill_trace(chain, sampler, trace)
-
-
 def run_on_threads(
     sampler: Sampler,
     starts: Sequence[Start],
@@ -133,9 +124,9 @@ def run_on_threads(
     threads = max(1, cores // len(starts))
 
     def work(start: Start, trace: Trace) -> None:
-        batches = run_chain(sampler, start, schedule, trace, threads)
-        with one_blas_thread(), contextlib.closing(batches):
-            for _ in batches:
+        with one_blas_thread(), contextlib.closing(sampler.chain(*start, threads)) as chain:
+            tuning = tune_chain(chain, sampler, schedule, trace)
+            for _ in itertools.chain(tuning, fill_trace(chain, sampler, trace)):
                 if stopped.is_set():
                     return
 

@@ -10,22 +10,17 @@ from pymc.initial_point import PointType
 from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
+from pymc_polyagamma.core.chains import recipe, sampler
 from pymc_polyagamma.core.chains.advice import advice
 from pymc_polyagamma.core.chains.chain import Tally
-from pymc_polyagamma.core.chains.recipe import BoostOption
-from pymc_polyagamma.core.chains.sampler import Chain, Sampler, Snapshot
 from pymc_polyagamma.core.propriety import check_propriety
 from pymc_polyagamma.core.steps.transition import LP_STAT
 from pymc_polyagamma.errors import before_first_draw
 from pymc_polyagamma.reading import Detection
 from pymc_polyagamma.reading.advice import left_to_nuts
-from pymc_polyagamma.running.blas import one_blas_thread
-from pymc_polyagamma.running.log_density import LogDensity
+from pymc_polyagamma.running import blas, log_density, results, run, threads
 from pymc_polyagamma.running.outputs import Draws
-from pymc_polyagamma.running.results import value_draws
-from pymc_polyagamma.running.run import log
 from pymc_polyagamma.running.starts import start_at, state_at, without_initval
-from pymc_polyagamma.running.threads import batch_length
 
 LP = "model_logp"  # PyMC's name for it, until the result is converted.
 # PyMC stacks the statistics of equal name, which would give NUTS's own another dimension.
@@ -45,15 +40,15 @@ class StepPlan:
     `stats` has the types of its statistics. `lp` is among them only if no step comes after ours.
     """
 
-    def __init__(self, model: pm.Model, detection: Detection, boost: BoostOption) -> None:
+    def __init__(self, model: pm.Model, detection: Detection, boost: recipe.BoostOption) -> None:
         self.problem = detection.problem
         self.imputers = detection.imputers
         self.defaults = {name: detection.initial_point[name] for name in without_initval(model)}
         state = state_at(self.problem, detection.initial_point)
         check_propriety(self.problem, state)
         overhead = _OVERHEAD_BESIDE_OTHERS if detection.left else _PYMC_OVERHEAD
-        self.sampler = Sampler(self.problem, boost=boost, overhead=overhead)
-        with one_blas_thread():
+        self.sampler = sampler.Sampler(self.problem, boost=boost, overhead=overhead)
+        with blas.one_blas_thread():
             self.sampler.prepare(state)
 
         self.diverging = DIVERGING_BESIDE_NUTS if left_to_nuts(model, detection) else "diverging"
@@ -63,11 +58,11 @@ class StepPlan:
         if not detection.left:
             self.stats[LP] = np.float64
             if self.sampler.reports_lp:
-                density = LogDensity(model, detection)
+                density = log_density.LogDensity(model, detection)
                 self._constant = density.constant(*self._trial_draws(detection, state))
                 self._density = density.compiled() if self._constant is None else None
             else:
-                log.info("`lp` will be NaN, as a draw reads few rows. Our sample() gives it.")
+                run.log.info("`lp` will be NaN, as a draw reads few rows. Our sample() gives it.")
 
     @property
     def is_quicker_than_a_pipe(self) -> bool:
@@ -78,12 +73,12 @@ class StepPlan:
         rng, names = np.random.default_rng(0), self.sampler.stat_names
         draws, stats = np.empty((2, 1, len(state))), np.empty((2, 1, len(names)))
         for arrays in zip(draws, stats, strict=True):
-            with one_blas_thread():
+            with blas.one_blas_thread():
                 chain = self.sampler.chain(state, rng, jitter=np.ones(len(state), bool))
                 with contextlib.closing(chain):
                     chain.run(*arrays)
         partial = stats[:, 0, LP_STAT]
-        values = value_draws(detection, draws[:, 0], rng, partial)
+        values = results.value_draws(detection, draws[:, 0], rng, partial)
         return [{name: x[k] for name, x in values.items()} for k in (0, 1)], partial.tolist()
 
     def at_default(self, point: PointType) -> set[str]:
@@ -140,10 +135,10 @@ class Walk:
     """One chain, driven a draw at a time."""
 
     def __init__(
-        self, plan: StepPlan, chain: Chain, rng: np.random.Generator, progress: _Progress
+        self, plan: StepPlan, chain: sampler.Chain, rng: np.random.Generator, progress: _Progress
     ) -> None:
         self.plan, self._chain, self._rng, self._progress = plan, chain, rng, progress
-        self._blas = one_blas_thread(plan.sampler.uses_blas)
+        self._blas = blas.one_blas_thread(plan.sampler.uses_blas)
         self._most_sent = min(_MOST_SENT, 1 + _MOST_NUMBERS_SENT // plan.problem.size)
         self._outputs = [v for v in plan.problem.variables if v.updated]
         self._imputers = [each.for_one_thread() for each in plan.imputers]
@@ -154,20 +149,20 @@ class Walk:
         cls, plan: StepPlan, point: PointType, rng: np.random.Generator, draws: int | None
     ) -> "Walk":
         start = start_at(plan.problem, point, plan.at_default(point), rng)
-        with one_blas_thread(plan.sampler.uses_blas), before_first_draw():
+        with blas.one_blas_thread(plan.sampler.uses_blas), before_first_draw():
             chain = plan.sampler.chain(start.state, rng, jitter=start.jitter)
         # PyMC 5 does not say how long a chain will be, so it is reviewed whenever it has doubled.
         progress = _Progress(int(rng.integers(2**62)), draws, 1, draws or _FIRST_REVIEW)
         walk = cls(plan, chain, rng, progress)
         # Where no other step moves the point, draws are made ahead, which costs less for each.
         if point.keys() == set(walk._names):
-            walk._progress.batch = batch_length(plan.sampler, _BATCH_COST)
+            walk._progress.batch = threads.batch_length(plan.sampler, _BATCH_COST)
         return walk
 
     @classmethod
     def resume(cls, plan: StepPlan, saved: dict[str, Any], rng: np.random.Generator) -> "Walk":
-        with one_blas_thread(plan.sampler.uses_blas):
-            chain = plan.sampler.restore(Snapshot(**saved["chain"]))
+        with blas.one_blas_thread(plan.sampler.uses_blas):
+            chain = plan.sampler.restore(sampler.Snapshot(**saved["chain"]))
         return cls(plan, chain, rng, _Progress(**saved["progress"]))
 
     def saved(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from pymc_polyagamma.core.adapt.adapters import Adapter, Window
 from pymc_polyagamma.core.adapt.settings import Settings
 from pymc_polyagamma.core.arrays import Matrix, Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.loops import add_multiple, clear, copy, dot
-from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.compiled.struct import Struct, interpreted
 from pymc_polyagamma.core.families.base import GRADIENT
 from pymc_polyagamma.core.geometry.coordinates import LowRankCoordinates
 from pymc_polyagamma.core.geometry.joint import JointCoordinates
@@ -39,6 +39,7 @@ class JointMetric(Struct, Adapter):
         self.joint, self.settings = joint, settings
         self.target, self.gradient = (aligned_zeros(len(joint.position)) for _ in range(2))
 
+    @interpreted
     def prepare(self) -> None:
         self._set_root(_FIRST_SPREAD * np.eye(len(self.joint.root)))
         self.joint.spread[:] = _FIRST_SPREAD
@@ -46,6 +47,7 @@ class JointMetric(Struct, Adapter):
         self._fit_pulls()
         self._fit_curvature()
 
+    @interpreted
     def learn(self, window: Window) -> bool:
         joint, settings, length = self.joint, self.settings, len(window.trace)
         is_early = length < settings.sweeps_in(2)  # The chain may still be on its way.
@@ -60,15 +62,18 @@ class JointMetric(Struct, Adapter):
         # With their gradients, a few draws for each dimension are enough.
         return length < min(5 * len(joint.indices), settings.sweeps_in(4))
 
+    @interpreted
     def _begin(self) -> bool:
         """Take the present state as the one to difference about, and to go back to."""
         is_valid = self.joint.begin()
         self.joint.keep()
         return is_valid
 
+    @interpreted
     def _set_root(self, root: Matrix) -> None:
         self.joint.root[:], self.joint.inverse_root[:] = root, np.linalg.inv(root)
 
+    @interpreted
     def _fit_pulls(self) -> None:
         """Take the addends' pulls from the reference, and θ's from what those leave unexplained."""
         joint, central = self.joint, self.joint.frozen.density
@@ -97,6 +102,7 @@ class JointMetric(Struct, Adapter):
                 break
             norm = size
 
+    @interpreted
     def _fit_curvature(self) -> None:
         """Measure θ's curvature at the centre, by differences along the present coordinates."""
         joint = self.joint
@@ -119,7 +125,6 @@ class JointMetric(Struct, Adapter):
         bend = abs((steps * bends[:, members:])[dense:, dense:].sum(axis=0)) / _PROBES
         joint.spread /= np.sqrt(bend + joint.spread**2)
 
-    @method
     def _difference(self, steps: Matrix, bends: Matrix, changes: Matrix) -> None:
         """Set the change in the whitened gradient, and in the block's own, along each step of θ."""
         joint, target, gradient = self.joint, self.target, self.gradient
@@ -143,6 +148,7 @@ class JointMetric(Struct, Adapter):
                 joint.go_back()
                 joint.begin()
 
+    @interpreted
     def _fit_draws(self, states: Matrix) -> None:
         """Give θ the geometric mean of the draws' covariance and the gradients' precision.
 
@@ -166,7 +172,6 @@ class JointMetric(Struct, Adapter):
         covariance = np.linalg.solve(half, np.linalg.solve(half, inner).T)
         self._set_root(joint.root * ratios[:dense] @ _power(covariance, 0.5))
 
-    @method
     def _measure(self, states: Matrix, draws: Matrix, gradients: Matrix) -> None:
         """Set θ's position and gradient at each of some states."""
         joint, members = self.joint, len(self.joint.work)

@@ -6,11 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from pymc_polyagamma.core.adapt import adapters
-from pymc_polyagamma.core.adapt.metric import JointMetric, Spectrum
+from pymc_polyagamma.core.adapt import adapters, metric
 from pymc_polyagamma.core.adapt.settings import Settings
 from pymc_polyagamma.core.arrays import Indices, slots
-from pymc_polyagamma.core.geometry import scales
+from pymc_polyagamma.core.geometry import probing, scales
 from pymc_polyagamma.core.geometry.coordinates import (
     BlockCoordinates,
     Coordinates,
@@ -27,17 +26,10 @@ from pymc_polyagamma.core.geometry.local import (
     find_groups,
 )
 from pymc_polyagamma.core.geometry.pairs import Pairs, find_singles, own_precisions, pair_up
-from pymc_polyagamma.core.geometry.probing import Assignment
 from pymc_polyagamma.core.geometry.shrinkage import CollapseCoefficients
 from pymc_polyagamma.core.geometry.slopes import ColumnSlopes, Slopes
-from pymc_polyagamma.core.kernels import gibbs, proposals
-from pymc_polyagamma.core.kernels.exchange import Exchange
+from pymc_polyagamma.core.kernels import exchange, gibbs, metropolis, proposals
 from pymc_polyagamma.core.kernels.hmc import HMC, NUTS
-from pymc_polyagamma.core.kernels.metropolis import (
-    DelayedAcceptance,
-    ElementwiseMetropolis,
-    Metropolis,
-)
 from pymc_polyagamma.core.record import LAPLACE, NO_COEFFICIENT
 from pymc_polyagamma.core.solvers.solver import Block
 from pymc_polyagamma.core.steps.step import Step, check_order
@@ -88,7 +80,7 @@ class Recipe:
         self,
         workspace: Workspace,
         plan: LocalPlan,
-        assignment: Assignment,
+        assignment: probing.Assignment,
         boost: BoostOption,
         subsampling: Subsampling | None,
         settings: Settings,
@@ -137,7 +129,9 @@ class Recipe:
             proposal = proposals.StudentEach(len(indices))
             self.adapters.append(adapters.Marginals(proposal, indices))
             costs = self.pass_cost, self.pass_cost + _ELEMENT_COST * len(indices) / 2
-            step = Step("groups", ElementwiseMetropolis(elements, proposal), indices, costs)
+            step = Step(
+                "groups", metropolis.ElementwiseMetropolis(elements, proposal), indices, costs
+            )
             # Tuning would seldom see a heavy tail, and so must not drop the step for one.
             step.is_repeatable, step.is_optional = True, not self.tau
             yield step
@@ -200,14 +194,14 @@ class Recipe:
             else:
                 slopes = Slopes(likelihood, pairs.effect)
             if isinstance(slopes, ColumnSlopes) and self.boost:
-                kernel = Exchange(density, local.indices, pairs, slopes)
+                kernel = exchange.Exchange(density, local.indices, pairs, slopes)
                 cost = 2 * (self.pass_cost + slopes.cost) + layout.values_cost
                 exchanges.append(Step("exchange", kernel, local.indices[:0], (0, cost), self.tau))
                 exchanges[-1].frequency = 1 / 2
             pair, needs = CollapseCoefficients(density, local, pairs, slopes), ["ω0"] * has_omega
             step = self._elementwise("shrinkage", pair, local, slopes.cost, needs + self.tau)
-            if not has_omega and isinstance(step.kernel, ElementwiseMetropolis):
-                step.kernel = DelayedAcceptance(step.kernel, likelihood)
+            if not has_omega and isinstance(step.kernel, metropolis.ElementwiseMetropolis):
+                step.kernel = metropolis.DelayedAcceptance(step.kernel, likelihood)
                 step.costs = 0, sum(step.costs) + self.pass_cost
                 step.largest_step_size, step.is_repeatable = 1.0, True
             yield step
@@ -284,7 +278,7 @@ class Recipe:
     def _with_parameters(self, block: Block, is_first: bool) -> Iterator[Step]:
         mild = self.assignment.mild if self.assignment.mild and self._has("mild scales") else ()
         joint, values_cost = JointCoordinates(self.workspace, block, mild), self.layout.values_cost
-        self.adapters.append(JointMetric(joint, self.settings))
+        self.adapters.append(metric.JointMetric(joint, self.settings))
         dense = len(joint.root)
         placing = block.draw_cost + (dense * (20 + 0.3 * dense) + 0.3 * joint.pulls.size) / 2
         start = self._whitening_cost(block) + block.factor_cost + values_cost
@@ -326,7 +320,7 @@ class Recipe:
             steps.append(nuts)
             self.adapters.append(adapters.TrajectoryChoice(hmc, nuts, settings))
         if isinstance(coordinates, LowRankCoordinates) and self._has("low rank"):
-            self.adapters.append(Spectrum(coordinates, steps, settings))
+            self.adapters.append(metric.Spectrum(coordinates, steps, settings))
         hmc.is_optional = self.layout.rows.is_augmented and not is_joint and self.boost == "auto"
         hmc.is_repeatable = not self.subsampling  # One test would decide on all the repeats.
         for step in steps:
@@ -354,7 +348,7 @@ class Recipe:
             draws = self.settings.draws_per_dimension * len(indices) * (least_repeats > 0)
             self.adapters.append(adapters.Covariance(proposal, self.density.state, indices, draws))
         costs = costs[0], costs[1] + self.layout.values_cost
-        step = Step(name, Metropolis(coordinates, proposal), indices, costs, needs)
+        step = Step(name, metropolis.Metropolis(coordinates, proposal), indices, costs, needs)
         step.stat, step.is_optional, step.is_repeatable = SCALE_STAT, name != "tail", True
         step.is_subsampled = bool(self.subsampling) and not step.uses_omega
         # Beyond a quarter turn, a larger step size makes independent proposals more frequent.
@@ -368,7 +362,9 @@ class Recipe:
         size = len(local.indices)
         proposal = proposals.FlipEach() if local.is_binary else proposals.WalkEach(size, 2.0)
         costs = cost, cost + self.layout.values_cost + _ELEMENT_COST * size
-        step = Step(name, ElementwiseMetropolis(elements, proposal), local.indices, costs, needs)
+        step = Step(
+            name, metropolis.ElementwiseMetropolis(elements, proposal), local.indices, costs, needs
+        )
         step.target_acceptance, step.largest_step_size = self.settings.walk_acceptance, math.inf
         step.repeats = max(2, self._affordable(step))
         return step

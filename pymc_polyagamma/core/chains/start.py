@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_polyagamma.core import plain_density, record
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.compiled.foreign import passing_failures_on
 from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.geometry.probing import Assignment, assign
-from pymc_polyagamma.core.plain_density import feasible_state, no_start
-from pymc_polyagamma.core.record import Problem, System
 from pymc_polyagamma.core.solvers.solver import Block, Solver
 from pymc_polyagamma.core.systems.density import Conditional
 from pymc_polyagamma.core.systems.layout import SystemLayout
@@ -87,7 +86,7 @@ def _newton_step(block: Conditional, height: float, longest: float) -> tuple[flo
     return decrement, height
 
 
-def find_mode(system: System, state: Vector) -> tuple[Vector, Matrix]:
+def find_mode(system: record.System, state: Vector) -> tuple[Vector, Matrix]:
     """Return the mode of the coefficients, given the θ in `state`, and the precision there.
 
     Raises `FloatingPointError` if the search does not converge.
@@ -128,7 +127,7 @@ class Origin(NamedTuple):
     assignments: Sequence[Assignment]
 
 
-def find_origin(workspaces: Sequence[Workspace], problem: Problem) -> Origin:
+def find_origin(workspaces: Sequence[Workspace], problem: record.Problem) -> Origin:
     """Check the problem about the workspaces' state, and leave that state at a mode."""
     state, rng = workspaces[0].state, np.random.default_rng(0)
     widths = _jitter_widths(problem, len(state))
@@ -152,7 +151,7 @@ def find_origin(workspaces: Sequence[Workspace], problem: Problem) -> Origin:
 
 def place_chain(
     workspaces: Sequence[Workspace],
-    problem: Problem,
+    problem: record.Problem,
     origin: Origin,
     jitter: np.ndarray,
     rng: np.random.Generator,
@@ -192,7 +191,7 @@ def _log_density(workspaces: Sequence[Workspace]) -> float:
 
 def _make_possible(
     workspaces: Sequence[Workspace],
-    problem: Problem,
+    problem: record.Problem,
     rng: np.random.Generator,
     movable: np.ndarray | None = None,
 ) -> None:
@@ -202,10 +201,10 @@ def _make_possible(
         return
     given = state[: problem.size].copy()
     for mask in [None] if movable is None else [movable, None]:
-        state[: problem.size], _ = feasible_state(problem, given, rng, mask)
+        state[: problem.size], _ = plain_density.feasible_state(problem, given, rng, mask)
         if math.isfinite(_log_density(workspaces)):
             return
-    raise no_start(problem)
+    raise plain_density.no_start(problem)
 
 
 def _draw_near(workspaces: Sequence[Workspace], draw: Callable[[Vector], Vector]) -> None:
@@ -247,7 +246,7 @@ def _dispersed(workspaces: Sequence[Workspace], rng: np.random.Generator) -> Vec
     return workspaces[0].state.copy()
 
 
-def _jitter_widths(problem: Problem, size: int) -> Vector:
+def _jitter_widths(problem: record.Problem, size: int) -> Vector:
     """Return PyMC's width of 1 for each continuous element, or less for a raw column's."""
     widths = np.zeros(size)
     widths[problem.updated_indices()] = 1
@@ -260,7 +259,7 @@ def _jitter_widths(problem: Problem, size: int) -> Vector:
     return widths
 
 
-def _check_conditioning(workspace: Workspace, problem: Problem) -> None:
+def _check_conditioning(workspace: Workspace, problem: record.Problem) -> None:
     layout, gram = workspace.layout, workspace.by_block.gram
     for block in (x for x in layout.reference_blocks if len(x.members)):
         least, direction = block.weakest_direction(gram, workspace.values.numbers)

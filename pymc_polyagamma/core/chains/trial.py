@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.sparse import eye_array
 
-from pymc_polyagamma.core.chains.chain import Chain
-from pymc_polyagamma.core.chains.start import climb
+from pymc_polyagamma.core.chains import chain, start
 from pymc_polyagamma.core.record import Affine, Effects, GaussianRows, System
 from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.core.systems.workspace import Reference, Workspace
@@ -41,11 +40,11 @@ def _at_likeliest_effects(workspace: Workspace) -> Reference:
     system = System(slice(0, size), effects, (), (prior,), None, none[:0])
     plain = Workspace(SystemLayout(system, none, rows), reference.anchor.copy())
     plain.load_reference(workspace.save_reference())
-    climb(plain, _NEWTON_TOLERANCE, _MOST_NEWTON_STEPS)
+    start.climb(plain, _NEWTON_TOLERANCE, _MOST_NEWTON_STEPS)
     return plain.save_reference()
 
 
-def pays(subsampling: Subsampling, trial: Chain) -> bool:
+def pays(subsampling: Subsampling, trial: chain.Chain) -> bool:
     """Tune a subsampled chain, and judge by its last window."""
     test, pass_cost = trial.transition.correction, subsampling.layout.rows.evaluate_cost
     assert isinstance(test, SubsampledTest)

@@ -14,7 +14,7 @@ from numba.core import types
 from numba.extending import get_cython_function_address, intrinsic
 
 from pymc_polyagamma.core.arrays import Indices
-from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.compiled.struct import Struct
 
 # dsyr2k takes the most. In C the caller clears the stack, so a callee ignores any surplus.
 _ARGUMENTS = 12
@@ -46,22 +46,15 @@ class ForeignCall(Struct):
         self.pointers = np.zeros(_ARGUMENTS, dtype=np.int64)
         self.pointers[: len(arguments)] = [argument.ctypes.data for argument in self.arguments]
 
-    @method
     def run(self) -> int:
         """Return the function's result, which is meaningless if it has none."""
         return _call(self.function, self.pointers)
 
 
 @functools.cache
-def blas(name: str) -> int:
-    """Return the address of one of SciPy's BLAS routines."""
-    return int(get_cython_function_address("scipy.linalg.cython_blas", name))
-
-
-@functools.cache
-def lapack(name: str) -> int:
-    """Return the address of one of SciPy's LAPACK routines."""
-    return int(get_cython_function_address("scipy.linalg.cython_lapack", name))
+def routine_of(library: str, name: str) -> int:
+    """Return the address of a routine in SciPy's "blas" or "lapack"."""
+    return int(get_cython_function_address(f"scipy.linalg.cython_{library}", name))
 
 
 class CallbackFailedError(RuntimeError):
@@ -88,7 +81,6 @@ class Callback(Struct):
         self._pointer = ctypes.CFUNCTYPE(ctypes.c_int64)(serve)
         self.call = ForeignCall(ctypes.cast(self._pointer, ctypes.c_void_p).value or 0)
 
-    @method
     def run(self) -> None:
         if self.call.run() != 1:
             raise CallbackFailedError("a call into Python was interrupted")

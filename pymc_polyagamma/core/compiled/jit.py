@@ -25,7 +25,7 @@ from pymc_polyagamma.core.compiled.disk_cache import cache_for, unique_symbols
 F = TypeVar("F", bound=Callable[..., Any])
 
 _ROOT = Path(__file__).parents[3]
-_IMPORT = re.compile(r"^from (pymc_polyagamma[\w.]*) import", re.MULTILINE)
+_IMPORT = re.compile(r"^from (pymc_polyagamma[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
 class _Library(JITCodeLibrary):
@@ -131,7 +131,10 @@ def _source(module: str) -> str:
 
 @functools.cache
 def _imports(module: str) -> set[str]:
-    return set(_IMPORT.findall(_source(module)))
+    """List the modules that names come from, and those that are imported whole."""
+    found = _IMPORT.findall(_source(module))
+    named = {f"{home}.{name}" for home, names in found for name in re.findall(r"\w+", names)}
+    return {home for home, _ in found} | set(filter(_source, named))
 
 
 @functools.cache

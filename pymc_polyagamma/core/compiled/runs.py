@@ -9,14 +9,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Slots, Vector, slots
-from pymc_polyagamma.core.compiled.jit import inlined
+from pymc_polyagamma.core.compiled.jit import inlined, reduction
 from pymc_polyagamma.core.compiled.loops import add_multiple, add_products, dot
-from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.compiled.struct import Struct
 
 _SHORTEST_RUN = 4
-DIAGONAL, DOWN, ACROSS, ELEMENTWISE = range(4)
+DIAGONAL, DOWN, ACROSS, ELEMENTWISE, INNER = range(5)
 # How the row, the column and the index of the value advance along each kind of run.
 _STEPS = {DIAGONAL: (1, 1, 0), DOWN: (1, 0, 0), ACROSS: (0, 1, 0), ELEMENTWISE: (1, 1, 1)}
+_STEPS[INNER] = (0, 1, 1)
 
 
 def find_runs(
@@ -33,6 +34,14 @@ def find_runs(
 def _add_weighted(weights: Vector, factors: Vector, source: Vector, target: Vector) -> None:
     for i in range(len(factors)):
         target[i] += weights[i] * factors[i] * source[i]
+
+
+@reduction
+def _weighted_dot(weights: Vector, factors: Vector, source: Vector) -> float:
+    total = 0.0
+    for i in range(len(factors)):
+        total += weights[i] * factors[i] * source[i]
+    return total
 
 
 class Runs(Struct):
@@ -53,7 +62,7 @@ class Runs(Struct):
         left, parts, lengths, kinds = np.arange(len(row)), [], [], []
         for kind, (down, across, along) in _STEPS.items():
             place, line = row if down else column, down * column - across * row
-            left = left[np.lexsort((place[left], line[left], (value - along * row)[left]))]
+            left = left[np.lexsort((place[left], line[left], (value - along * place)[left]))]
             indices = row[left], column[left], value[left]
             is_long, sizes = find_runs(indices, _STEPS[kind], _SHORTEST_RUN)
             parts.append(left[is_long])
@@ -66,7 +75,6 @@ class Runs(Struct):
         self.factor = factor[order].astype(float)
         self.starts, self.kinds = slots(np.cumsum([0, *lengths])), slots(kinds)
 
-    @method
     def add_product(self, source: Vector, values: Vector, target: Vector, transposed: bool) -> None:
         """Add the matrix, or its transpose, times `source`."""
         row, column = (self.column, self.row) if transposed else (self.row, self.column)
@@ -78,6 +86,10 @@ class Runs(Struct):
                 add_products(weight, own, source[column[e] :], target[row[e] :])
             elif kinds[k] == ELEMENTWISE:
                 _add_weighted(values[value[e] :], own, source[column[e] :], target[row[e] :])
+            elif kinds[k] == INNER and transposed:
+                add_products(source[column[e]], own, values[value[e] :], target[row[e] :])
+            elif kinds[k] == INNER:
+                target[row[e]] += _weighted_dot(values[value[e] :], own, source[column[e] :])
             elif (kinds[k] == DOWN) == transposed:
                 target[row[e]] += weight * dot(own, source[column[e] :], len(own))
             else:

@@ -1,7 +1,7 @@
 """Classes whose fields and methods compiled code can use.
 
 A `Struct` keeps its annotated fields in a block of memory, and compiled code sees a pointer to it.
-Calls to a `method` go through a table of the class's function pointers. So a subclass can replace
+Calls to a method go through a table of the class's function pointers. So a subclass can replace
 a solver or a pass over the rows without its callers being compiled again, and a run compiles only
 the classes that its model needs. Numba's own jitclass has neither subclasses nor a disk cache.
 
@@ -22,14 +22,9 @@ import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
 from pymc_polyagamma.core.arrays import address_of
+from pymc_polyagamma.core.compiled import struct_type
 from pymc_polyagamma.core.compiled.jit import F, digest, no_garbage_collection, require_compiler
 from pymc_polyagamma.core.compiled.machine_code import MachineCode, array_words, compiling_elsewhere
-from pymc_polyagamma.core.compiled.struct_type import (
-    StructType,
-    layout,
-    numba_type,
-    register_method,
-)
 
 # Each class's method addresses, which must outlive its instances, and its size in words.
 _TABLES: dict[type, tuple[ctypes.Array, int]] = {}
@@ -49,14 +44,16 @@ class _Method:
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.owner = owner
-        register_method(name)
+        struct_type.register_method(name)
 
     @functools.cached_property
     def signature(self) -> Any:
         hints = typing.get_type_hints(self.function)
         names = list(inspect.signature(self.function).parameters)[1:]
-        arguments = [numba_type(hints[name]) for name in names]
-        return numba_type(hints["return"])(StructType(self.owner), *arguments)
+        arguments = [struct_type.numba_type(hints[name]) for name in names]
+        return struct_type.numba_type(hints["return"])(
+            struct_type.StructType(self.owner), *arguments
+        )
 
     @functools.cached_property
     def code(self) -> MachineCode:
@@ -84,18 +81,19 @@ class _Method:
         return self._caller(*words)
 
 
-def method(function: F) -> F:
-    """Compile a method of a `Struct`. Both Python and compiled code can call it, by position."""
-    return typing.cast(F, _Method(function))
+def interpreted(function: F) -> F:
+    """Leave a method of a `Struct` to Python. Both Python and compiled code can call any other."""
+    vars(function)["is_interpreted"] = True
+    return function
 
 
 def brief(function: F) -> F:
-    """Declare a `method` that keeps the GIL, as it takes less time than handing that over."""
+    """Declare a method that keeps the GIL, as it takes less time than handing that over."""
     return typing.cast(F, _Method(function, holds_gil=True))
 
 
 def interface(function: F) -> F:
-    """Declare a `method` that subclasses provide."""
+    """Declare a method that subclasses provide."""
     return typing.cast(F, _Method(function, abstract=True))
 
 
@@ -112,7 +110,7 @@ def _reader(expected: Any) -> Callable[[Any], tuple[Any, ...]]:
                 raise TypeError(f"expected {expected}, not {value!r}")
             return (address_of(value), *value.shape)
 
-    elif isinstance(expected, StructType):
+    elif isinstance(expected, struct_type.StructType):
         cls = expected.cls
 
         def read(value: Any) -> tuple[Any, ...]:
@@ -144,7 +142,7 @@ class _Reference:
 
     def __init__(self, name: str, start: int, kind: Any) -> None:
         self.name, self.start = name, 8 * start
-        self.is_tuple = isinstance(getattr(kind, "dtype", None), StructType)
+        self.is_tuple = isinstance(getattr(kind, "dtype", None), struct_type.StructType)
         self.words = _reader(kind.dtype if self.is_tuple else kind)
         self.format = packing.Struct("q" * (1 + getattr(kind, "ndim", 0)))
 
@@ -172,6 +170,11 @@ class Struct:
         return self
 
     def __init_subclass__(cls) -> None:
+        for name, member in list(vars(cls).items()):
+            is_method = inspect.isfunction(member) and not name.startswith("__")
+            if is_method and not hasattr(member, "is_interpreted"):
+                setattr(cls, name, compiled := _Method(member))
+                compiled.__set_name__(cls, name)
         cls.methods = {
             name: member
             for base in reversed(cls.__mro__)
@@ -190,9 +193,9 @@ class Struct:
 
 def _prepare(cls: Any) -> tuple[ctypes.Array, int]:
     require_compiler()
-    fields, size = layout(cls)
+    fields, size = struct_type.layout(cls)
     for name, (start, kind) in fields.items():
-        is_number = not isinstance(kind, StructType) and not hasattr(kind, "ndim")
+        is_number = not isinstance(kind, struct_type.StructType) and not hasattr(kind, "ndim")
         setattr(cls, name, _Number(start, kind) if is_number else _Reference(name, start, kind))
     codes = [member.code for member in cls.methods.values()]
     table = (ctypes.c_int64 * len(codes))()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector, aligned_zeros
-from pymc_polyagamma.core.compiled.struct import Struct, interface, method
+from pymc_polyagamma.core.compiled.struct import Struct, interface
 
 # Bit flags that say what to evaluate. `GRADIENT` is with respect to the predictors.
 VALUE, GRADIENT, GIVENS_GRADIENT = 1, 2, 4
@@ -67,7 +67,6 @@ class Evaluator(Struct):
         It approximates the negative Hessian, and only shapes proposals.
         """
 
-    @method
     def make_binomial(self, givens: Matrix, k: int) -> None:
         """Replace predictor k by the logit of its conditional Binomial, given the others."""
 

@@ -11,22 +11,9 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.compiled.loops import copy, dot
-from pymc_polyagamma.core.compiled.struct import method
-from pymc_polyagamma.core.families.base import (
-    ALONE,
-    GIVENS_GRADIENT,
-    GRADIENT,
-    LEAST_CURVATURE,
-    VALUE,
-    Evaluator,
-    Family,
-    Inputs,
-    Pair,
-    Taylor,
-)
-from pymc_polyagamma.core.formulas.derivatives import gradient
+from pymc_polyagamma.core.families import base
+from pymc_polyagamma.core.formulas import derivatives, functions
 from pymc_polyagamma.core.formulas.expressions import Expression, elementwise, select, variable
-from pymc_polyagamma.core.formulas.functions import sqrt
 from pymc_polyagamma.core.formulas.intervals import enclose
 from pymc_polyagamma.core.formulas.machine import Machine
 from pymc_polyagamma.core.formulas.program import Program
@@ -37,7 +24,7 @@ _CURVE = 0  # The program's section for the curvature. The others are numbered b
 _FAR = 20.0  # A log density that still decreases beyond this predictor is taken to go to −∞.
 
 
-class Formula(Family):
+class Formula(base.Family):
     """`density` is an expression of the `inputs`: the predictors, and then the givens."""
 
     def __init__(
@@ -56,11 +43,13 @@ class Formula(Family):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_programs": {}}
 
-    def log_density(self, predictors: Inputs, givens: Inputs) -> np.ndarray:
+    def log_density(self, predictors: base.Inputs, givens: base.Inputs) -> np.ndarray:
         inputs = dict(zip(self.inputs, [*predictors, *givens], strict=True))
         return elementwise(self.density, inputs)
 
-    def falls(self, predictors: Inputs, givens: Inputs) -> Iterator[tuple[int, int, np.ndarray]]:
+    def falls(
+        self, predictors: base.Inputs, givens: base.Inputs
+    ) -> Iterator[tuple[int, int, np.ndarray]]:
         scale = 1e-6 * np.sum([givens[k] for k in self.summed], axis=0)
         for k, sign in itertools.product(range(len(predictors)), (-1, 1)):
             near, far = (
@@ -68,12 +57,16 @@ class Formula(Family):
                 for x in (sign * _FAR, sign * 2 * _FAR)
             )
             is_falling = ~(far >= near - scale) | np.isinf(far)
-            yield *((k, ALONE) if sign < 0 else (ALONE, k)), is_falling
+            yield *((k, base.ALONE) if sign < 0 else (base.ALONE, k)), is_falling
 
-    def expand(self, predictors: Inputs, givens: Inputs, radius: np.ndarray) -> Taylor:
+    def expand(
+        self, predictors: base.Inputs, givens: base.Inputs, radius: np.ndarray
+    ) -> base.Taylor:
         count, size = len(predictors), len(radius)
         if count > _MOST_EXPANDED:
-            return Taylor(np.zeros((count, size)), np.zeros((count, count, size)), radius * np.nan)
+            return base.Taylor(
+                np.zeros((count, size)), np.zeros((count, count, size)), radius * np.nan
+            )
         first, second, third = _derivatives(self.density, tuple(self.inputs[:count]))
         centre = {x: (at, at) for x, at in zip(self.inputs, [*predictors, *givens], strict=True)}
         found = np.array([at + 0 * radius for at, _ in enclose([*first, *second], centre)])
@@ -85,22 +78,22 @@ class Formula(Family):
         third_bound = sum(np.maximum(abs(low), abs(high)) for low, high in bounds)
         is_smooth = np.isfinite(density[0] + density[1] + found.sum(axis=0))
         curvature = -found[count:].reshape(count, count, size)
-        return Taylor(found[:count], curvature, np.where(is_smooth, third_bound, np.nan))
+        return base.Taylor(found[:count], curvature, np.where(is_smooth, third_bound, np.nan))
 
-    def pairs(self, predictors: int, coupled: bool) -> list[Pair]:
+    def pairs(self, predictors: int, coupled: bool) -> list[base.Pair]:
         count = predictors if coupled and predictors <= _MOST_COUPLED else 0
         return super().pairs(predictors, coupled) + list(itertools.combinations(range(count), 2))
 
-    def has_positive_weights(self, pairs: Sequence[Pair]) -> bool:
-        return all(second == ALONE for _, second in pairs)
+    def has_positive_weights(self, pairs: Sequence[base.Pair]) -> bool:
+        return all(second == base.ALONE for _, second in pairs)
 
     def cost(self, predictors: int) -> float:
-        slopes = gradient([(self.density, 1.0)], self.inputs[:predictors])
+        slopes = derivatives.gradient([(self.density, 1.0)], self.inputs[:predictors])
         return Program(self.inputs, [dict(enumerate([self.density, *slopes]))], 256).costs[0] / 256
 
     def evaluator(
-        self, predictors: int, pairs: Sequence[Pair], varying: Sequence[int], height: int
-    ) -> Evaluator:
+        self, predictors: int, pairs: Sequence[base.Pair], varying: Sequence[int], height: int
+    ) -> base.Evaluator:
         key = (predictors, tuple(pairs), tuple(varying), height)
         if key not in self._programs:
             outputs = 1 + len(self.inputs) + len(pairs)
@@ -109,20 +102,20 @@ class Formula(Family):
         return FormulaEvaluator(machine, predictors, len(self.inputs), len(pairs), height)
 
     def _sections(
-        self, predictors: int, pairs: Sequence[Pair], varying: Sequence[int]
+        self, predictors: int, pairs: Sequence[base.Pair], varying: Sequence[int]
     ) -> list[dict[int, Expression]]:
         """The outputs are the log density, a slope for each input, and the weights."""
-        slopes = gradient([(self.density, 1.0)], self.inputs)
+        slopes = derivatives.gradient([(self.density, 1.0)], self.inputs)
         parts = {
-            VALUE: {0: self.density},
-            GRADIENT: {1 + k: slopes[k] for k in range(predictors)},
-            GIVENS_GRADIENT: {1 + predictors + k: slopes[predictors + k] for k in varying},
+            base.VALUE: {0: self.density},
+            base.GRADIENT: {1 + k: slopes[k] for k in range(predictors)},
+            base.GIVENS_GRADIENT: {1 + predictors + k: slopes[predictors + k] for k in varying},
         }
         own = self.inputs[:predictors]
-        hessian = [gradient([(slope, -1.0)], own) for slope in slopes[:predictors]]
+        hessian = [derivatives.gradient([(slope, -1.0)], own) for slope in slopes[:predictors]]
         is_counted = sum(self.inputs[predictors + k] for k in self.summed) > 0
-        weights = _weights(hessian, pairs, LEAST_CURVATURE * is_counted)
-        sections = [parts[GRADIENT] | dict(enumerate(weights, 1 + len(slopes)))]
+        weights = _weights(hessian, pairs, base.LEAST_CURVATURE * is_counted)
+        sections = [parts[base.GRADIENT] | dict(enumerate(weights, 1 + len(slopes)))]
         for wanted in range(1, 1 + sum(parts)):
             chosen = [parts[flag] for flag in parts if wanted & flag]
             sections.append({k: x for part in chosen for k, x in part.items()})
@@ -134,12 +127,12 @@ def _derivatives(density: Expression, inputs: tuple[Expression, ...]) -> list[li
     """Return all the derivatives of the first three orders."""
     orders = [[density]]
     for _ in range(3):
-        orders.append([y for x in orders[-1] for y in gradient([(x, 1.0)], inputs)])
+        orders.append([y for x in orders[-1] for y in derivatives.gradient([(x, 1.0)], inputs)])
     return orders[1:]
 
 
 def _weights(
-    hessian: list[list[Expression]], pairs: Sequence[Pair], least: Any
+    hessian: list[list[Expression]], pairs: Sequence[base.Pair], least: Any
 ) -> list[Expression]:
     """Return the pairs' weights, from a modified Cholesky factorisation that clips its entries.
 
@@ -151,22 +144,22 @@ def _weights(
     rest = [list(row) for row in hessian]
     total: list[list[Any]] = [[0.0] * size for _ in range(size)]
     for j in range(size):
-        column = {j: sqrt(_positive_part(rest[j][j]))}
+        column = {j: functions.sqrt(_positive_part(rest[j][j]))}
         for i in range(j + 1, size):
-            entry, most = rest[i][j] / column[j], sqrt(_positive_part(rest[i][i]))
+            entry, most = rest[i][j] / column[j], functions.sqrt(_positive_part(rest[i][i]))
             entry = select(abs(entry) < most, entry, select(entry < 0, -most, most))
             column[i] = select(column[j] > 0, entry, 0.0)
         for i, k in itertools.product(column, repeat=2):
             rest[i][k] -= column[i] * column[k]
             total[i][k] += column[i] * column[k]
-    return [sum(total[k]) + least if m == ALONE else -total[k][m] for k, m in pairs]
+    return [sum(total[k]) + least if m == base.ALONE else -total[k][m] for k, m in pairs]
 
 
 def _positive_part(x: Expression) -> Expression:
     return select((x > 0) * (x < math.inf), x, 0.0)
 
 
-class FormulaEvaluator(Evaluator):
+class FormulaEvaluator(base.Evaluator):
     """Interprets a formula. Its arrays are views of the machine's memory."""
 
     machine: Machine
@@ -182,13 +175,11 @@ class FormulaEvaluator(Evaluator):
         parts = np.split(rows, ends[:-1])
         self.predictors, self.givens, [self.terms], self.slopes, self.weights = parts
 
-    @method
     def evaluate(self, givens: Matrix, wanted: int) -> float:
         for k in range(len(givens)):
             copy(givens[k], self.givens[k])
         self.machine.run(wanted)
-        return dot(self.terms, self.ones, len(self.ones)) if wanted & VALUE else 0.0
+        return dot(self.terms, self.ones, len(self.ones)) if wanted & base.VALUE else 0.0
 
-    @method
     def curve(self, givens: Matrix) -> None:
         self.evaluate(givens, _CURVE)

@@ -8,51 +8,42 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Matrix, Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.jit import reduction
 from pymc_polyagamma.core.compiled.loops import add_multiple, dot
-from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.compiled.vector_math import exp_negative, log1p_unit
-from pymc_polyagamma.core.families.base import (
-    ALONE,
-    GIVENS_GRADIENT,
-    GRADIENT,
-    LARGEST_SKEW,
-    LEAST_CURVATURE,
-    VALUE,
-    Evaluator,
-    Family,
-    Inputs,
-    Pair,
-    Taylor,
-)
+from pymc_polyagamma.core.families import base
 
 
-class Logit(Family):
+class Logit(base.Family):
     """``successes·ψ − trials·log(1 + exp ψ)``, for the predictor ψ and those two givens."""
 
     summed = (0, 1)
     is_augmented = is_concave = True
 
-    def log_density(self, predictors: Inputs, givens: Inputs) -> np.ndarray:
+    def log_density(self, predictors: base.Inputs, givens: base.Inputs) -> np.ndarray:
         return givens[0] * predictors[0] - givens[1] * np.logaddexp(0, predictors[0])
 
-    def falls(self, predictors: Inputs, givens: Inputs) -> Iterator[tuple[int, int, np.ndarray]]:
-        yield 0, ALONE, givens[0] > 0
-        yield ALONE, 0, givens[1] > givens[0]
+    def falls(
+        self, predictors: base.Inputs, givens: base.Inputs
+    ) -> Iterator[tuple[int, int, np.ndarray]]:
+        yield 0, base.ALONE, givens[0] > 0
+        yield base.ALONE, 0, givens[1] > givens[0]
 
-    def expand(self, predictors: Inputs, givens: Inputs, radius: np.ndarray) -> Taylor:
+    def expand(
+        self, predictors: base.Inputs, givens: base.Inputs, radius: np.ndarray
+    ) -> base.Taylor:
         [logits], (successes, trials, *_) = predictors, givens
         odds = np.exp(-abs(logits))
         unlikely = trials * odds / (1 + odds)
         slopes = successes - np.where(logits > 0, trials - unlikely, unlikely)
         # The third derivative is also below p(1 − p), which is below exp(−|ψ|).
-        third_bound = trials * np.minimum(LARGEST_SKEW, np.exp(radius - abs(logits)))
-        return Taylor(slopes[None], (unlikely / (1 + odds))[None, None], third_bound)
+        third_bound = trials * np.minimum(base.LARGEST_SKEW, np.exp(radius - abs(logits)))
+        return base.Taylor(slopes[None], (unlikely / (1 + odds))[None, None], third_bound)
 
     def cost(self, predictors: int) -> float:
         return 2.0
 
     def evaluator(
-        self, predictors: int, pairs: Sequence[Pair], varying: Sequence[int], height: int
-    ) -> Evaluator:
+        self, predictors: int, pairs: Sequence[base.Pair], varying: Sequence[int], height: int
+    ) -> base.Evaluator:
         return LogitEvaluator(2, height)
 
 
@@ -72,7 +63,7 @@ def _sum_if_single(logits: Vector, odds: Vector, givens: Matrix) -> float:
     return total - math.log(product)
 
 
-class LogitEvaluator(Evaluator):
+class LogitEvaluator(base.Evaluator):
     """`odds` are exp(−|ψ|), those of the less likely outcome."""
 
     odds: Vector
@@ -83,18 +74,17 @@ class LogitEvaluator(Evaluator):
         self.odds, self.ones = aligned_zeros(2, height)
         self.ones[:] = 1
 
-    @method
     def evaluate(self, givens: Matrix, wanted: int) -> float:
         successes, trials = givens[0], givens[1]
         logits, odds, slopes, terms = self.predictors[0], self.odds, self.slopes[0], self.terms
         for i in range(len(logits)):
             odds[i] = exp_negative(abs(logits[i]))
-        if wanted & GRADIENT:
+        if wanted & base.GRADIENT:
             for i in range(len(logits)):
                 unlikely = trials[i] * odds[i] / (1 + odds[i])
                 excess = unlikely + (successes[i] - trials[i])
                 slopes[i] = excess if logits[i] > 0 else successes[i] - unlikely
-        if not wanted & VALUE:
+        if not wanted & base.VALUE:
             return 0.0
         total = _sum_if_single(logits, odds, givens) if self.may_skip_terms else math.nan
         if not math.isnan(total):
@@ -104,12 +94,13 @@ class LogitEvaluator(Evaluator):
             terms[i] = slope * logits[i] - trials[i] * log1p_unit(odds[i])
         return dot(terms, self.ones, len(terms))
 
-    @method
     def curve(self, givens: Matrix) -> None:
-        self.evaluate(givens, GRADIENT)
+        self.evaluate(givens, base.GRADIENT)
         trials, odds, weights = givens[1], self.odds, self.weights[0]
         for i in range(len(odds)):
-            weights[i] = trials[i] * (odds[i] / ((1 + odds[i]) * (1 + odds[i])) + LEAST_CURVATURE)
+            weights[i] = trials[i] * (
+                odds[i] / ((1 + odds[i]) * (1 + odds[i])) + base.LEAST_CURVATURE
+            )
 
 
 class NegativeBinomial(Logit):
@@ -118,19 +109,21 @@ class NegativeBinomial(Logit):
     The predictor is log μ. A third given, −log α, shifts it, so that α moves with μ held.
     """
 
-    def log_density(self, predictors: Inputs, givens: Inputs) -> np.ndarray:
+    def log_density(self, predictors: base.Inputs, givens: base.Inputs) -> np.ndarray:
         return super().log_density([predictors[0] + givens[2]], givens)
 
-    def expand(self, predictors: Inputs, givens: Inputs, radius: np.ndarray) -> Taylor:
+    def expand(
+        self, predictors: base.Inputs, givens: base.Inputs, radius: np.ndarray
+    ) -> base.Taylor:
         return super().expand([predictors[0] + givens[2]], givens, radius)
 
     def evaluator(
-        self, predictors: int, pairs: Sequence[Pair], varying: Sequence[int], height: int
-    ) -> Evaluator:
+        self, predictors: int, pairs: Sequence[base.Pair], varying: Sequence[int], height: int
+    ) -> base.Evaluator:
         return ShiftedEvaluator(LogitEvaluator(3, height))
 
 
-class ShiftedEvaluator(Evaluator):
+class ShiftedEvaluator(base.Evaluator):
     """Shifts the predictor, and leaves the rest to an evaluator whose arrays it shares."""
 
     logit: LogitEvaluator
@@ -139,15 +132,13 @@ class ShiftedEvaluator(Evaluator):
         self.logit, self.predictors = logit, logit.predictors
         self.slopes, self.weights, self.terms = logit.slopes, logit.weights, logit.terms
 
-    @method
     def make_binomial(self, givens: Matrix, k: int) -> None:
         add_multiple(1.0, givens[2], self.predictors[0], givens.shape[1])
 
-    @method
     def evaluate(self, givens: Matrix, wanted: int) -> float:
         self.make_binomial(givens, 0)
         total = self.logit.evaluate(givens, wanted)
-        if wanted & GIVENS_GRADIENT:
+        if wanted & base.GIVENS_GRADIENT:
             logits, odds, slopes = self.predictors[0], self.logit.odds, self.slopes
             by_trials = slopes[2]
             for i in range(len(logits)):
@@ -156,7 +147,6 @@ class ShiftedEvaluator(Evaluator):
                 slopes[1, i], slopes[3, i] = logits[i], slopes[0, i]
         return total
 
-    @method
     def curve(self, givens: Matrix) -> None:
         self.make_binomial(givens, 0)
         self.logit.curve(givens)

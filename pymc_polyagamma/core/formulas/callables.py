@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
-from pymc_polyagamma.core.compiled.foreign import ForeignCall
-from pymc_polyagamma.core.compiled.loops import copy
-from pymc_polyagamma.core.compiled.struct import Struct, interface, method
+from pymc_polyagamma.core.compiled import foreign, loops
+from pymc_polyagamma.core.compiled.struct import Struct, interface
 from pymc_polyagamma.core.formulas.machine import Machine
 from pymc_polyagamma.core.formulas.program import Program
 
@@ -23,12 +22,11 @@ class Function(Struct):
         """Fill `outputs`, and say whether the inputs were valid and the outputs are finite."""
         raise NotImplementedError
 
-    @method
     def run_each(self, points: Matrix, results: Matrix) -> None:
         for k in range(len(points)):
-            copy(points[k], self.inputs)
+            loops.copy(points[k], self.inputs)
             self.run()
-            copy(self.outputs, results[k])
+            loops.copy(self.outputs, results[k])
 
 
 class ProgramFunction(Function):
@@ -41,7 +39,6 @@ class ProgramFunction(Function):
         self.inputs = self.machine.numbers[:start]
         self.outputs = self.machine.numbers[start : start + program.output_size]
 
-    @method
     def run(self) -> bool:
         self.machine.run(0)
         outputs, faults = self.outputs, 0
@@ -53,13 +50,12 @@ class ProgramFunction(Function):
 class ForeignFunction(Function):
     """An ``int64 f(double *inputs, double *outputs)`` that returns 0 if all is well."""
 
-    call: ForeignCall
+    call: foreign.ForeignCall
 
     def __init__(self, address: int, inputs: int, outputs: int, owner: object) -> None:
         self.inputs, self.outputs = np.zeros(inputs), np.zeros(outputs)
-        self.call = ForeignCall(address, self.inputs, self.outputs)
+        self.call = foreign.ForeignCall(address, self.inputs, self.outputs)
         self.owner = owner  # The address is good only while this lives.
 
-    @method
     def run(self) -> bool:
         return self.call.run() == 0

@@ -8,19 +8,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from pymc_polyagamma.core.formulas import expressions as e
 from pymc_polyagamma.core.formulas import functions as f
-from pymc_polyagamma.core.formulas.expressions import (
-    Expression,
-    Operand,
-    constant,
-    matrix_product,
-    postorder,
-    scatter,
-    select,
-    spread,
-    take,
-    times,
-)
+from pymc_polyagamma.core.formulas.expressions import Expression, Operand, select, times
 from pymc_polyagamma.core.formulas.tails import beta_log_odds, beta_odds_slope
 
 _STEPWISE = ("less", "less_equal", "equal", "floor", "floor_divide")
@@ -59,22 +49,22 @@ def gradient(
 ) -> list[Expression]:
     """Return the gradient of the sum of some outputs times their weights, over each input."""
     outputs = [output for output, _ in weighted]
-    order = list(postorder(outputs, lambda x: () if x.op in _STEPWISE else x.operands))
+    order = list(e.postorder(outputs, lambda x: () if x.op in _STEPWISE else x.operands))
     varying = set(inputs)
     for expression in order:
         if expression.op not in _STEPWISE and not varying.isdisjoint(expression.operands):
             varying.add(expression)
     totals: dict[Expression, Expression] = {}
     for output, weights in weighted:
-        totals[output] = spread(totals.get(output, constant(0.0)) + weights, output.size)
+        totals[output] = e.spread(totals.get(output, e.constant(0.0)) + weights, output.size)
     for expression in reversed(order):
         if expression not in varying or expression not in totals:
             continue
         for k, operand in enumerate(expression.operands):
             if operand in varying and not (expression.op == "select" and k == 0):
                 share = _pull_back(expression, k, totals[expression])
-                totals[operand] = totals.get(operand, constant(0.0)) + share
-    return [totals.get(x, constant(0.0, x.size)) for x in inputs]
+                totals[operand] = totals.get(operand, e.constant(0.0)) + share
+    return [totals.get(x, e.constant(0.0, x.size)) for x in inputs]
 
 
 def _pull_back(result: Expression, k: int, weight: Expression) -> Expression:
@@ -114,10 +104,10 @@ def _beta_slope(result: Expression, k: int) -> Expression:
 def _move_back(result: Expression, k: int, weight: Expression) -> Expression:
     operand = result.operands[k]
     if result.op == "take":
-        return scatter(weight, result.detail, operand.size)
+        return e.scatter(weight, result.detail, operand.size)
     if result.op == "scatter":
-        return take(weight, result.detail)
+        return e.take(weight, result.detail)
     if result.op == "matrix":
-        return matrix_product(result.detail.T, weight)
+        return e.matrix_product(result.detail.T, weight)
     assert result.op == "join", result.op
-    return take(weight, sum(x.size for x in result.operands[:k]) + np.arange(operand.size))
+    return e.take(weight, sum(x.size for x in result.operands[:k]) + np.arange(operand.size))

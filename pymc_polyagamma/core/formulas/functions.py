@@ -10,17 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_polyagamma.core.formulas.expressions import (
-    Expression,
-    apply,
-    constant,
-    equal,
-    node,
-    select,
-    spread,
-    take,
-    times,
-)
+from pymc_polyagamma.core.formulas import expressions as e
+from pymc_polyagamma.core.formulas.expressions import Expression, apply, constant, equal, select
 from pymc_polyagamma.core.formulas.sums import CUMULATIVE, Sum
 
 Unary = Callable[[Expression], Expression]
@@ -38,7 +29,7 @@ def _before_repeating(function: Unary) -> Unary:
     @functools.wraps(function)
     def wrapped(x: Expression) -> Expression:
         if x.op == "take" and x.operands[0].size <= x.size:
-            return take(function(x.operands[0]), x.detail)
+            return e.take(function(x.operands[0]), x.detail)
         return function(x)
 
     return wrapped
@@ -52,7 +43,9 @@ def named(body: Callable[..., Expression]) -> Callable[..., Expression]:
         result = body(*operands)
         if result.op == "constant":
             return result
-        return node(body.__name__, [spread(x, result.size) for x in operands], result.size, result)
+        return e.node(
+            body.__name__, [e.spread(x, result.size) for x in operands], result.size, result
+        )
 
     NAMED[body.__name__] = function
     return function
@@ -149,7 +142,7 @@ def _log_difference(op: str, upper: Expression, lower: Expression) -> Expression
 
 def log_add_exp(x: Expression, y: Expression) -> Expression:
     if -math.inf in (x.number, y.number):
-        return spread(y if x.number == -math.inf else x, max(x.size, y.size))
+        return e.spread(y if x.number == -math.inf else x, max(x.size, y.size))
     if y.number is not None and abs(y.number) < _MODEST:
         return y + softplus(x - y)
     gap = x - y
@@ -166,7 +159,7 @@ def quotient(x: Expression, y: Expression) -> Expression:
     for odds in terms if offset == 1 and list(terms.values()) == [1] else ():
         if odds.op == "exp" and (x is odds or x.number == 1):
             logit = odds.operands[0] if x is odds else -odds.operands[0]
-            return spread(sigmoid(logit), max(x.size, y.size))
+            return e.spread(sigmoid(logit), max(x.size, y.size))
     return x / y
 
 
@@ -211,7 +204,7 @@ def _other_tail(x: Expression) -> Expression | None:
     if x.op == "log1mexp":
         return select(x.operands[0] <= 0, x.operands[0], math.nan)
     if x.op == "take" and (other := _other_tail(x.operands[0])):
-        return take(other, x.detail)
+        return e.take(other, x.detail)
     if x.op == "select" and any(y.op == "constant" for y in x.operands[1:]):
         chosen, other = map(_other_tail, x.operands[1:])
         return chosen and other and select(x.operands[0], chosen, other)
@@ -268,7 +261,7 @@ def erfcx(x: Expression) -> Expression:
 
 def maximum(x: Expression, y: Expression) -> Expression:
     if -math.inf in (x.number, y.number):
-        return spread(y if x.number == -math.inf else x, max(x.size, y.size))
+        return e.spread(y if x.number == -math.inf else x, max(x.size, y.size))
     return select(x < y, y, select(y <= x, x, math.nan))
 
 
@@ -278,12 +271,12 @@ def power(base: Expression, exponent: Expression) -> Expression:
         result = sqrt(base) if number % 1 else constant(1.0, base.size)
         for _ in range(int(abs(number))):
             result *= base
-        return spread(result if number >= 0 else quotient(constant(1.0), result), size)
+        return e.spread(result if number >= 0 else quotient(constant(1.0), result), size)
     log_size = log(base) if is_positive(base) else log(abs(base))
     # Any power of 1 is 1, even an infinite one.
     is_bounded = abs(exponent) < math.inf
     exponent_used = select(is_bounded, exponent, select(equal(log_size, 0), 0.0, exponent))
-    magnitude = exp(times(exponent_used, log_size))
+    magnitude = exp(e.times(exponent_used, log_size))
     if is_positive(base):
         return magnitude
     parity = exponent - 2 * floor(0.5 * exponent)

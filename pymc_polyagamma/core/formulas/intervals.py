@@ -6,15 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pymc_polyagamma.core.formulas.expressions import (
-    ELEMENTWISE,
-    Expression,
-    computed,
-    elementwise,
-    postorder,
-    variable,
-)
-from pymc_polyagamma.core.formulas.functions import NAMED
+from pymc_polyagamma.core.formulas import expressions, functions
 
 Enclosure = tuple[np.ndarray, np.ndarray]
 
@@ -24,27 +16,31 @@ _MONOTONE = (
 )
 
 
-def enclose(outputs: Sequence[Expression], box: Mapping[Expression, Enclosure]) -> list[Enclosure]:
+def enclose(
+    outputs: Sequence[expressions.Expression], box: Mapping[expressions.Expression, Enclosure]
+) -> list[Enclosure]:
     """Return each output's least and greatest value, or NaN where it may not be smooth in the box.
 
     An input that is held fixed has one array as both of its ends.
     """
     found = dict(box)
     with np.errstate(all="ignore"):
-        for x in postorder(outputs, lambda x: x.operands):
+        for x in expressions.postorder(outputs, lambda x: x.operands):
             if x not in found:
                 found[x] = _step(x, [found[each] for each in x.operands])
     return [found[x] for x in outputs]
 
 
-def _at(x: Expression, operands: Sequence[np.ndarray]) -> np.ndarray:
-    if computed(x) is not x:  # A named function's body may bypass its operands.
-        inputs = {variable(("operand", k)): numbers for k, numbers in enumerate(operands)}
-        return elementwise(NAMED[x.op](*inputs), inputs)
-    return ELEMENTWISE[x.op](*operands) * 1.0 if operands else x.detail
+def _at(x: expressions.Expression, operands: Sequence[np.ndarray]) -> np.ndarray:
+    if expressions.computed(x) is not x:  # A named function's body may bypass its operands.
+        inputs = {
+            expressions.variable(("operand", k)): numbers for k, numbers in enumerate(operands)
+        }
+        return expressions.elementwise(functions.NAMED[x.op](*inputs), inputs)
+    return expressions.ELEMENTWISE[x.op](*operands) * 1.0 if operands else x.detail
 
 
-def _step(x: Expression, operands: Sequence[Enclosure]) -> Enclosure:
+def _step(x: expressions.Expression, operands: Sequence[Enclosure]) -> Enclosure:
     if all(low is high for low, high in operands):
         value = _at(x, [low for low, _ in operands])
         return value, value
@@ -63,7 +59,7 @@ def _step(x: Expression, operands: Sequence[Enclosure]) -> Enclosure:
     return _unless(True, operands[0])
 
 
-def _binary(x: Expression, left: Enclosure, right: Enclosure) -> Enclosure:
+def _binary(x: expressions.Expression, left: Enclosure, right: Enclosure) -> Enclosure:
     """Each of these operations has its extremes at the corners, or else gets NaN."""
     sides = (side[:1] if side[0] is side[1] else side for side in (left, right))
     ends = _hull([_at(x, [a, b]) for a, b in itertools.product(*sides)])

@@ -9,18 +9,8 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Slots, Vector
 from pymc_polyagamma.core.compiled.jit import inlined
 from pymc_polyagamma.core.compiled.loops import dot
-from pymc_polyagamma.core.compiled.struct import Struct, method
-from pymc_polyagamma.core.formulas.special import (
-    beta_fraction,
-    beta_series,
-    digamma,
-    erfcx,
-    exp,
-    expm1,
-    log,
-    log1p,
-    log_gamma,
-)
+from pymc_polyagamma.core.compiled.struct import Struct
+from pymc_polyagamma.core.formulas import special
 
 OPERATIONS = (
     *("add", "subtract", "multiply", "divide", "times", "negative", "abs", "select"),
@@ -57,7 +47,6 @@ class Machine(Struct):
         self.numbers = numbers
         self.code, self.sections, self.indices, self.matrices = tables
 
-    @method
     def run(self, section: int) -> None:  # noqa: C901  (A call would cost more than these loops.)
         code, m = self.code, self.numbers
         for k in range(_word(self.sections, section), _word(self.sections, section + 1)):
@@ -98,7 +87,6 @@ class Machine(Struct):
             else:
                 self._beta_sum(op, n, o, a, b, c)
 
-    @method
     def _compare(self, op: int, n: int, o: int, a: int, b: int) -> None:
         out, x, y = self.numbers[o:], self.numbers[a:], self.numbers[b:]
         if op == ABS:
@@ -114,26 +102,24 @@ class Machine(Struct):
             for i in range(n):
                 out[i] = 1.0 if x[i] == y[i] else 0.0
 
-    @method
     def _elementary(self, op: int, n: int, o: int, a: int) -> None:
         out, x = self.numbers[o:], self.numbers[a:]
         if op == EXP:
             for i in range(n):
-                out[i] = exp(x[i])
+                out[i] = special.exp(x[i])
         elif op == LOG:
             for i in range(n):
-                out[i] = log(x[i])
+                out[i] = special.log(x[i])
         elif op == LOG1P:
             for i in range(n):
-                out[i] = log1p(x[i])
+                out[i] = special.log1p(x[i])
         elif op == EXPM1:
             for i in range(n):
-                out[i] = expm1(x[i])
+                out[i] = special.expm1(x[i])
         else:
             for i in range(n):
                 out[i] = math.sqrt(x[i])
 
-    @method
     def _move(self, op: int, n: int, o: int, a: int, table: int, width: int) -> None:
         """`width` is the length of the operand, and `table` the place of an index or a matrix."""
         out, x, index = self.numbers[o:], self.numbers[a:], self.indices[table:]
@@ -155,11 +141,9 @@ class Machine(Struct):
             for i in range(width if op == SCATTER else 0):
                 out[index[i]] += x[i]
 
-    @method
     def _special(self, op: int, n: int, o: int, a: int, b: int) -> None:
         raise NotImplementedError
 
-    @method
     def _beta_sum(self, op: int, n: int, o: int, a: int, b: int, c: int) -> None:
         raise NotImplementedError
 
@@ -167,26 +151,25 @@ class Machine(Struct):
 class SpecialMachine(Machine):
     """A machine with the rarer functions too, which take long to compile."""
 
-    @method
     def _special(self, op: int, n: int, o: int, a: int, b: int) -> None:  # noqa: C901
         out, x, y = self.numbers[o:], self.numbers[a:], self.numbers[b:]
         negatives = 0
         if op == LOG_GAMMA:
             for i in range(n):
-                out[i] = log_gamma(x[i])
+                out[i] = special.log_gamma(x[i])
                 negatives += x[i] < 0
             for i in range(n if negatives else 0):
                 out[i] = math.lgamma(x[i]) if x[i] < 0 else out[i]
         elif op == DIGAMMA:
             for i in range(n):
-                out[i] = digamma(1.0 - x[i] if x[i] < 0 else x[i])
+                out[i] = special.digamma(1.0 - x[i] if x[i] < 0 else x[i])
                 negatives += x[i] < 0
             for i in range(n if negatives else 0):  # The reflection (DLMF 5.5.4).
                 turn = x[i] - np.rint(x[i])
                 out[i] -= math.pi / math.tan(math.pi * turn) if x[i] < 0 else 0.0
         elif op == ERFCX:
             for i in range(n):
-                out[i] = erfcx(x[i])
+                out[i] = special.erfcx(x[i])
         elif op == FLOOR:
             for i in range(n):
                 out[i] = np.floor(x[i])
@@ -201,11 +184,10 @@ class SpecialMachine(Machine):
 class TailMachine(SpecialMachine):
     """A machine for the tails of distributions too, as truncation and censoring need."""
 
-    @method
     def _beta_sum(self, op: int, n: int, o: int, a: int, b: int, c: int) -> None:
         m = self.numbers
         for i in range(n):
             if op == BETA_FRACTION:
-                m[o + i] = beta_fraction(m[a + i], m[b + i], m[c + i])
+                m[o + i] = special.beta_fraction(m[a + i], m[b + i], m[c + i])
             else:
-                m[o + i] = beta_series(m[a + i], m[b + i], m[c + i])
+                m[o + i] = special.beta_series(m[a + i], m[b + i], m[c + i])

@@ -6,22 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from pymc_polyagamma.core.arrays import aligned_zeros, slots
-from pymc_polyagamma.core.formulas.expressions import (
-    ELEMENTWISE,
-    Expression,
-    computed,
-    computed_operands,
-    postorder,
-)
-from pymc_polyagamma.core.formulas.machine import (
-    BETA_FRACTION,
-    LOG_GAMMA,
-    OPERATIONS,
-    WORDS,
-    Machine,
-    SpecialMachine,
-    TailMachine,
-)
+from pymc_polyagamma.core.formulas import expressions, machine
+from pymc_polyagamma.core.formulas.machine import OPERATIONS, WORDS, Machine
 
 # In about nanoseconds: an instruction's overhead, and the cost for each element, by operation.
 _INSTRUCTION_COST, _PLAIN_COST = 4.0, 0.12
@@ -42,8 +28,8 @@ class Program:
 
     def __init__(
         self,
-        inputs: Sequence[Expression],
-        sections: Sequence[Mapping[int, Expression]],
+        inputs: Sequence[expressions.Expression],
+        sections: Sequence[Mapping[int, expressions.Expression]],
         width: int = 1,
         output_size: int = 0,
     ) -> None:
@@ -70,9 +56,11 @@ class Program:
         for place, size, numbers in self._constants:
             memory[place : place + size] = numbers
         rarest = self._tables[0][::WORDS].max(initial=0)
-        if rarest >= BETA_FRACTION:
-            return TailMachine(memory, self._tables)
-        return (SpecialMachine if rarest >= LOG_GAMMA else Machine)(memory, self._tables)
+        if rarest >= machine.BETA_FRACTION:
+            return machine.TailMachine(memory, self._tables)
+        return (machine.SpecialMachine if rarest >= machine.LOG_GAMMA else Machine)(
+            memory, self._tables
+        )
 
 
 def _cost(instruction: Sequence[int]) -> float:
@@ -85,7 +73,7 @@ def _cost(instruction: Sequence[int]) -> float:
 class _Writer:
     """Emits instructions, and reuses each result's memory once it is no longer needed."""
 
-    def __init__(self, inputs: Sequence[Expression], reserved: int, width: int) -> None:
+    def __init__(self, inputs: Sequence[expressions.Expression], reserved: int, width: int) -> None:
         starts = np.cumsum([0, *(x.size * width for x in inputs)]).tolist()
         self.size, self._width = reserved, width
         self._fixed = dict(zip(inputs, starts, strict=False))
@@ -95,20 +83,22 @@ class _Writer:
         self.indices: list[np.ndarray] = []
         self.matrices: list[np.ndarray] = []
 
-    def write(self, outputs: Mapping[int, Expression]) -> None:
-        outputs = {place: computed(x) for place, x in outputs.items()}
+    def write(self, outputs: Mapping[int, expressions.Expression]) -> None:
+        outputs = {place: expressions.computed(x) for place, x in outputs.items()}
         homes = {x: place for place, x in outputs.items()}
-        order = list(postorder(outputs.values(), computed_operands))
-        uses = Counter(operand for x in order for operand in computed_operands(x))
-        places: dict[Expression, int] = {}
+        order = list(expressions.postorder(outputs.values(), expressions.computed_operands))
+        uses = Counter(operand for x in order for operand in expressions.computed_operands(x))
+        places: dict[expressions.Expression, int] = {}
         for x in order:
             if not x.operands:
                 places[x] = self._leaf(x)
                 continue
             # An operand is freed afterwards: a loop that works in place would not use vectors.
             places[x] = homes[x] if x in homes else self._claim(x.size)
-            self._emit(x, places[x], [places[operand] for operand in computed_operands(x)])
-            for operand in computed_operands(x):
+            self._emit(
+                x, places[x], [places[operand] for operand in expressions.computed_operands(x)]
+            )
+            for operand in expressions.computed_operands(x):
                 uses[operand] -= 1
                 if not uses[operand] and operand.operands and operand not in homes:
                     self._free[operand.size].append(places[operand])
@@ -116,7 +106,7 @@ class _Writer:
             if places[x] != place:
                 self._add("copy", x.size, place, places[x])
 
-    def _leaf(self, x: Expression) -> int:
+    def _leaf(self, x: expressions.Expression) -> int:
         if x not in self._fixed:
             assert x.op == "constant", f"{x.detail} is not among the inputs"
             self._fixed[x] = self._extend(x.size)
@@ -136,9 +126,9 @@ class _Writer:
         words = [OPERATIONS.index(op), size * self._width, place, *operands]
         self.code.append(words + [0] * (WORDS - len(words)))
 
-    def _emit(self, x: Expression, place: int, sources: list[int]) -> None:
+    def _emit(self, x: expressions.Expression, place: int, sources: list[int]) -> None:
         length = x.operands[0].size
-        if x.op in ELEMENTWISE:
+        if x.op in expressions.ELEMENTWISE:
             self._add(x.op, x.size, place, *sources)
         elif x.op == "join":
             for part, source in zip(x.operands, sources, strict=True):

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Slots, Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.loops import add_multiple, clear, copy, dot
-from pymc_polyagamma.core.compiled.struct import Struct, interface, method
+from pymc_polyagamma.core.compiled.struct import Struct, interface
 from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.systems.density import Conditional, Density
 from pymc_polyagamma.core.variates.stream import Random
@@ -33,17 +33,14 @@ class Coordinates(Struct):
     def move_to(self, target: Vector) -> None:
         """Set the state to that at a position."""
 
-    @method
     def log_density(self) -> float:
         """Return that of the position, or NaN if it is invalid."""
         return self.density.posterior(VALUE) + self.log_jacobian
 
-    @method
     def keep(self) -> None:
         """Make this the state that `go_back` returns to."""
         self.density.save()
 
-    @method
     def go_back(self) -> None:
         self.density.restore()
 
@@ -68,15 +65,12 @@ class BlockCoordinates(SmoothCoordinates):
     def __init__(self, block: Conditional) -> None:
         self.block, self.density, self.position = block, block.density, block.position
 
-    @method
     def begin(self) -> bool:
         return not math.isnan(self.block.whiten_position())
 
-    @method
     def move_to(self, target: Vector) -> None:
         self.block.move_to(target)
 
-    @method
     def evaluate(self, request: int, gradient: Vector) -> float:
         log_density = self.density.exact(request)
         self.block.whiten_gradient(1.0, gradient)
@@ -100,7 +94,6 @@ class LowRankCoordinates(SmoothCoordinates):
         self.position, self.work = aligned_zeros(size), aligned_zeros(size)
         self.directions, self.spreads, self.spread = np.zeros((0, size)), np.zeros(0), 1.0
 
-    @method
     def begin(self) -> bool:
         is_valid = self.inner.begin()
         clear(self.position)
@@ -109,7 +102,6 @@ class LowRankCoordinates(SmoothCoordinates):
             self._stretch(self.position, k, 1 / self.spreads[k])
         return is_valid
 
-    @method
     def move_to(self, target: Vector) -> None:
         copy(target, self.position)
         clear(self.work)
@@ -118,7 +110,6 @@ class LowRankCoordinates(SmoothCoordinates):
             self._stretch(self.work, k, self.spreads[k])
         self.inner.move_to(self.work)
 
-    @method
     def evaluate(self, request: int, gradient: Vector) -> float:
         log_density = self.inner.evaluate(request, self.work)
         clear(gradient)
@@ -127,7 +118,6 @@ class LowRankCoordinates(SmoothCoordinates):
             self._stretch(gradient, k, self.spreads[k])
         return log_density
 
-    @method
     def _stretch(self, vector: Vector, k: int, factor: float) -> None:
         direction, size = self.directions[k], len(vector)
         add_multiple((factor - 1) * dot(direction, vector, size), direction, vector, size)
@@ -142,7 +132,6 @@ class Elements(Struct):
     density: Density
     indices: Slots
 
-    @method
     def begin(self, terms: Vector) -> None:
         """Set the terms at the present state."""
         self.density.save()
@@ -152,11 +141,9 @@ class Elements(Struct):
     def evaluate(self, terms: Vector) -> None:
         """Set the terms, after the elements have moved from the state that was last saved."""
 
-    @method
     def decide(self, j: int, margin: float, random: Random) -> bool:
         """Accept or reject one, given its log ratio less the log of a uniform variate."""
         return 0 < margin < math.inf
 
-    @method
     def settle(self, accepted: Vector) -> None:
         """Undo what the rejected elements carried along."""

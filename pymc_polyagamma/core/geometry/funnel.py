@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Slots, Vector, slots
-from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.geometry.joint import JointCoordinates
 from pymc_polyagamma.core.geometry.scales import ThetaCoordinates
 from pymc_polyagamma.core.state import Variable
@@ -72,7 +71,6 @@ class CarryFunnel(ThetaCoordinates):
         self.joint, self.members, self.power = joint, slots(funnel.members), funnel.power
         self.deviations = np.zeros(len(funnel.members))
 
-    @method
     def hold(self) -> float:
         state, members, self.mean = self.density.state, self.members, 0.0
         for j in range(len(members)):
@@ -81,7 +79,6 @@ class CarryFunnel(ThetaCoordinates):
             self.deviations[j] = state[members[j]] - self.mean
         return 0.0 if self.joint.begin() else math.nan
 
-    @method
     def carry(self) -> float:
         state, members = self.density.state, self.members
         stretch = self.power * (state[self.indices[0]] - self.position[0])

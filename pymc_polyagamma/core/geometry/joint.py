@@ -16,16 +16,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Slots, Vector, aligned_zeros, slots
-from pymc_polyagamma.core.compiled.loops import (
-    add_multiple,
-    add_products,
-    clear,
-    copy,
-    dot,
-    multiply,
-)
-from pymc_polyagamma.core.compiled.runs import ACROSS, DIAGONAL, DOWN, Runs
-from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.compiled import loops, runs
+from pymc_polyagamma.core.compiled.struct import Struct, interpreted
 from pymc_polyagamma.core.families.base import GIVENS_GRADIENT
 from pymc_polyagamma.core.formulas.callables import Function
 from pymc_polyagamma.core.geometry.coordinates import SmoothCoordinates
@@ -45,9 +37,8 @@ class ThetaGradient(Struct):
     """The gradient over θ. `weights` are the gradient over the values, from which it follows."""
 
     density: Density
-    constant: Runs
-    linear: Runs
-    work: Vector
+    constant: runs.Runs
+    multipliers: runs.Runs  # From the effects' slopes to the values that multiply a coefficient.
     function: Function
     weights: Vector
     log_terms: int
@@ -55,56 +46,24 @@ class ThetaGradient(Struct):
 
     def __init__(self, density: Density, effect_map: EffectMap, values: Values) -> None:
         self.density, self.constant, self.log_terms = density, effect_map.constant, values.log_terms
-        self.linear = effect_map.linear
-        self.work = np.zeros(np.diff(self.linear.starts).max(initial=0))
+        self.multipliers = effect_map.multipliers
         self.function, size = values.function.bind_gradient(), len(values.inputs)
         self.weights, self.result = self.function.inputs[size:], self.function.outputs
 
-    @method
     def set_weights(self) -> None:
         """Follow the density's last exact gradient."""
         density, weights = self.density, self.weights
         for k in range(len(weights)):
             weights[k] = 0.0 if k < len(weights) - self.log_terms else 1.0
         self.constant.add_product(density.effect_gradient, density.values.numbers, weights, True)
-        self._add_multipliers(density.coefficients, density.effect_gradient)
+        self.multipliers.add_product(density.effect_gradient, density.coefficients, weights, False)
         terms, weight_value = density.prior.terms, density.prior.weight_value
         for row in range(len(terms)):
             if weight_value[row] and terms[row]:
                 weights[weight_value[row]] += terms[row] / density.values.numbers[weight_value[row]]
 
-    @method
-    def _add_multipliers(self, coefficients: Vector, slopes: Vector) -> None:
-        """Add the gradient over the values that multiply a coefficient."""
-        linear, weights, work = self.linear, self.weights, self.work
-        row, column, value, factor = linear.row, linear.column, linear.value, linear.factor
-        starts, kinds = linear.starts, linear.kinds
-        for k in range(len(kinds)):
-            e = starts[k]
-            own = factor[e : starts[k + 1]]
-            down, across = slopes[row[e] :], coefficients[column[e] :]
-            if kinds[k] == DOWN:
-                weights[value[e]] += across[0] * dot(own, down, len(own))
-            elif kinds[k] == ACROSS:
-                weights[value[e]] += down[0] * dot(own, across, len(own))
-            else:
-                for i in range(len(own)):
-                    work[i] = down[i] * across[i]
-                if kinds[k] == DIAGONAL:
-                    weights[value[e]] += dot(own, work, len(own))
-                else:
-                    add_products(1.0, own, work, weights[value[e] :])
-        last, total = np.uint32(0), 0.0
-        for e in range(starts[len(kinds)], len(row)):
-            if value[e] != last:  # A sum is quicker to keep in a register.
-                weights[last] += total
-                last, total = value[e], 0.0
-            total += factor[e] * coefficients[column[e]] * slopes[row[e]]
-        weights[last] += total
-
-    @method
     def pull_back(self, theta: Vector) -> bool:
-        copy(theta, self.function.inputs[: len(theta)])
+        loops.copy(theta, self.function.inputs[: len(theta)])
         return self.function.run()
 
 
@@ -153,6 +112,7 @@ class JointCoordinates(SmoothCoordinates):
         self.moved = np.append(self.frozen.indices, indices).astype(np.int64)
         self._lay_out_pulls(layout, block)
 
+    @interpreted
     def _lay_out_pulls(self, layout: SystemLayout, block: Block) -> None:
         system, members, dense = layout.system, len(block.members), len(self.root)
         most = int(min(_MOST_ADDENDS, _MOST_PULLS / members)) if members else 0
@@ -170,10 +130,9 @@ class JointCoordinates(SmoothCoordinates):
         self.reach = np.zeros(members)
         self.pulls = np.zeros((min(dense, most) + len(self.addends), members))
 
-    @method
     def begin(self) -> bool:
         state, indices, delta, frozen = self.values.state, self.indices, self.delta, self.frozen
-        copy(state, self.frozen_state)
+        loops.copy(state, self.frozen_state)
         for j in range(len(indices)):
             delta[j] = state[indices[j]] - self.centre[j]
             self.frozen_state[indices[j]] = self.centre[j]
@@ -183,7 +142,7 @@ class JointCoordinates(SmoothCoordinates):
         if math.isnan(frozen.whiten_position()):
             return False
         reach, central = self.reach, frozen.density.values.numbers
-        clear(reach)
+        loops.clear(reach)
         for e in range(len(self.seen_value)):
             reach[self.seen_coefficient[e]] += abs(central[self.seen_value[e]])
         members, dense, position = len(self.work), len(self.root), self.position
@@ -191,15 +150,14 @@ class JointCoordinates(SmoothCoordinates):
         for k in range(members):
             position[k] = frozen.position[k] - self.work[k]
         for j in range(dense):
-            position[members + j] = dot(self.inverse_root[j], delta, dense)
+            position[members + j] = loops.dot(self.inverse_root[j], delta, dense)
         for j in range(dense, len(indices)):
             position[members + j] = delta[j] / self.spread[j - dense]
         return True
 
-    @method
     def _shift(self) -> None:
         """Set `work` to L⁻¹·pullsᵀδ."""
-        clear(self.work)
+        loops.clear(self.work)
         values, central = self.values, self.frozen.density.values.numbers
         first = len(self.pulls) - len(self.addends)
         for j in range(len(self.pulls)):
@@ -208,17 +166,16 @@ class JointCoordinates(SmoothCoordinates):
             else:
                 addend = self.addends[j - first]
                 distance = values.numbers[addend] - central[addend]
-            add_multiple(distance, self.pulls[j], self.work, len(self.work))
-        multiply(self.reach, self.work)
+            loops.add_multiple(distance, self.pulls[j], self.work, len(self.work))
+        loops.multiply(self.reach, self.work)
         self.frozen.solvers[0].factor.forward(self.work)
 
-    @method
     def move_to(self, target: Vector) -> None:
         state, indices, delta = self.values.state, self.indices, self.delta
         members, dense = len(self.work), len(self.root)
-        copy(target, self.position)
+        loops.copy(target, self.position)
         for j in range(dense):
-            delta[j] = dot(self.root[j], target[members:], dense)
+            delta[j] = loops.dot(self.root[j], target[members:], dense)
         for j in range(dense, len(indices)):
             delta[j] = self.spread[j - dense] * target[members + j]
         for j in range(len(indices)):
@@ -226,15 +183,13 @@ class JointCoordinates(SmoothCoordinates):
         if self.values.refresh():
             self.place_block(target)
 
-    @method
     def place_block(self, target: Vector) -> None:
         """Put the block at z, which `target` begins with, given θ and its values."""
         self._shift()
-        add_multiple(1.0, target, self.work, len(self.work))
+        loops.add_multiple(1.0, target, self.work, len(self.work))
         self.frozen.move_to(self.work)
-        copy(self.frozen.density.coefficients, self.density.coefficients)
+        loops.copy(self.frozen.density.coefficients, self.density.coefficients)
 
-    @method
     def evaluate(self, request: int, gradient: Vector) -> float:
         values, density, work, theta = self.values, self.density, self.work, self.theta_gradient
         log_density = density.posterior(request | GIVENS_GRADIENT)
@@ -244,20 +199,22 @@ class JointCoordinates(SmoothCoordinates):
         for k in range(members):
             work[k] = density.gradient[self.frozen.members[k]]
         solver.factor.forward(work)
-        clear(gradient)
-        copy(work, gradient[:members])
+        loops.clear(gradient)
+        loops.copy(work, gradient[:members])
         solver.factor.backward(work)
-        multiply(self.reach, work)
+        loops.multiply(self.reach, work)
         theta.set_weights()
         first = len(self.pulls) - len(self.addends)
         for j in range(len(self.addends)):
-            theta.weights[self.addends[j]] += dot(self.pulls[first + j], work, members)
+            theta.weights[self.addends[j]] += loops.dot(self.pulls[first + j], work, members)
         if not theta.pull_back(values.inputs):
             return math.nan
         slopes, places = theta.result, self.input_places
         for j in range(dense):
-            slope = slopes[places[j]] + (dot(self.pulls[j], work, members) if j < first else 0.0)
-            add_multiple(slope, self.root[j], gradient[members:], dense)
+            slope = slopes[places[j]] + (
+                loops.dot(self.pulls[j], work, members) if j < first else 0.0
+            )
+            loops.add_multiple(slope, self.root[j], gradient[members:], dense)
         for j in range(dense, len(places)):
             gradient[members + j] = self.spread[j - dense] * slopes[places[j]]
         return log_density

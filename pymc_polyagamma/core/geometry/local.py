@@ -12,9 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pymc_polyagamma.core.arrays import Indices, Slots, Vector, slots
-from pymc_polyagamma.core.compiled.loops import clear
-from pymc_polyagamma.core.compiled.runs import Runs
-from pymc_polyagamma.core.compiled.struct import method
+from pymc_polyagamma.core.compiled import loops, runs
 from pymc_polyagamma.core.families.base import TERMS, VALUE
 from pymc_polyagamma.core.geometry.coordinates import Elements
 from pymc_polyagamma.core.record import NO_COEFFICIENT, NO_OWNER, Affine, Effects, LocalScales
@@ -63,16 +61,14 @@ class LocalElements(Elements):
         self.density, self.values = density, density.values
         self.indices, self.value_owner = slots(layout.indices), layout.value_owner
 
-    @method
     def set_log_terms(self, terms: Vector) -> None:
         log_terms = self.values.log_terms
         owner = self.value_owner[len(self.value_owner) - len(log_terms) :]
-        clear(terms)
+        loops.clear(terms)
         for k in range(len(owner)):
             if owner[k] != NO_OWNER:
                 terms[owner[k]] += log_terms[k]
 
-    @method
     def settle(self, accepted: Vector) -> None:
         values, owner = self.values, self.value_owner
         numbers, saved = values.numbers, values.saved_numbers
@@ -83,7 +79,6 @@ class LocalElements(Elements):
         values.renumber()
         self.settle_coefficients(accepted)
 
-    @method
     def settle_coefficients(self, accepted: Vector) -> None:
         pass
 
@@ -103,7 +98,6 @@ class HoldEffects(LocalElements):
         self.row_owner = layout.row_owner
         self.coefficient, self.scaled_by = slots(layout.coefficient), slots(layout.scaled_by)
 
-    @method
     def evaluate(self, terms: Vector) -> None:
         density, old, new = self.density, self.values.saved_numbers, self.values.numbers
         self.set_log_terms(terms)
@@ -118,7 +112,6 @@ class HoldEffects(LocalElements):
             if self.row_owner[row] != NO_OWNER:
                 terms[self.row_owner[row]] += density.prior.terms[row]
 
-    @method
     def settle_coefficients(self, accepted: Vector) -> None:
         density = self.density
         for k in range(len(self.coefficient)):
@@ -131,8 +124,8 @@ class Groups(NamedTuple):
     """Some coefficients. A column of `effects`, or of Gaussian `rows`, marks those of one."""
 
     members: slice
-    effects: Runs
-    rows: Runs
+    effects: runs.Runs
+    rows: runs.Runs
 
 
 def find_groups(layout: SystemLayout) -> Iterator[Groups]:
@@ -168,29 +161,28 @@ def find_groups(layout: SystemLayout) -> Iterator[Groups]:
             yield Groups(slice(members[0], members[-1] + 1), _marks(own), _marks(rows))
 
 
-def _marks(matrix: csr_array) -> Runs:
+def _marks(matrix: csr_array) -> runs.Runs:
     row, column = matrix.nonzero()
-    return Runs(row, column, 0 * row, np.ones(len(row)))
+    return runs.Runs(row, column, 0 * row, np.ones(len(row)))
 
 
 class GroupElements(Elements):
     """The effects of one grouping factor, with ω and any hidden precisions integrated out."""
 
-    effects: Runs
-    rows: Runs
+    effects: runs.Runs
+    rows: runs.Runs
 
     def __init__(self, density: Density, groups: Groups) -> None:
         self.density, self.indices = density, slots(density.first + np.r_[groups.members])
         self.effects, self.rows = groups.effects, groups.rows
 
-    @method
     def evaluate(self, terms: Vector) -> None:
         density, sums = self.density, self.density.effect_gradient
         density.update_effects()
-        clear(sums)
+        loops.clear(sums)
         density.rows.evaluate(density.effects, VALUE | TERMS, sums)
         density.prior.log_density(density.effects, density.values.numbers)
         density.prior.integrate_precisions()
-        clear(terms)
+        loops.clear(terms)
         self.effects.add_product(sums, density.values.numbers, terms, True)
         self.rows.add_product(density.prior.terms, density.values.numbers, terms, True)

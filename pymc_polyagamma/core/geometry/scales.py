@@ -6,7 +6,6 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Slots, Vector, aligned_zeros, slots
 from pymc_polyagamma.core.compiled.loops import clear, copy, dot, sum_of_logs
-from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.geometry.coordinates import Coordinates
 from pymc_polyagamma.core.solvers.assembly import TermAssembly
@@ -25,26 +24,22 @@ class ThetaCoordinates(Coordinates):
     def __init__(self, density: Density, indices: Indices) -> None:
         self.density, self.indices, self.position = density, slots(indices), np.zeros(len(indices))
 
-    @method
     def begin(self) -> bool:
         for k in range(len(self.position)):
             self.position[k] = self.density.state[self.indices[k]]
         self.log_jacobian = self.hold()
         return not math.isnan(self.log_jacobian)
 
-    @method
     def move_to(self, target: Vector) -> None:
         for k in range(len(target)):
             self.density.state[self.indices[k]] = target[k]
         self.broke_down = False
         self.log_jacobian = self.carry()
 
-    @method
     def hold(self) -> float:
         """Note what is to stay the same, and return the log Jacobian."""
         return 0.0
 
-    @method
     def carry(self) -> float:
         """Make that the same again for a new θ, and return the log Jacobian."""
         return 0.0
@@ -56,7 +51,6 @@ class WithoutPrecisions(ThetaCoordinates):
     Given the hidden precisions τ, such a scale can hardly change, whatever the coefficients do.
     """
 
-    @method
     def log_density(self) -> float:
         return self.density.posterior(VALUE) + self.density.prior.integrate_precisions()
 
@@ -78,14 +72,12 @@ class CarryBlock(ThetaCoordinates):
         super().__init__(block.density, indices)
         self.block, self.held = block, aligned_zeros(len(block.members))
 
-    @method
     def hold(self) -> float:
         block = self.block
         self.integrated, self.kept_solver = block.whiten_position(), block.current
         copy(block.position, self.held)
         return -block.solvers[block.current].log_determinant + 0 * self.integrated
 
-    @method
     def carry(self) -> float:
         block, held = self.block, self.held
         block.current = 1 - self.kept_solver
@@ -104,14 +96,12 @@ class CarryBlock(ThetaCoordinates):
         self.broke_down = True
         return math.nan
 
-    @method
     def keep(self) -> None:
         if self.is_lazy and self.kept_solver != self.block.current:
             self.block.move_to(self.held)
         self.kept_solver = self.block.current
         self.density.save()
 
-    @method
     def go_back(self) -> None:
         self.block.current = self.kept_solver
         self.density.restore()
@@ -124,7 +114,6 @@ class CollapseBlock(CarryBlock):
         super().__init__(block, indices)
         self.is_lazy = True
 
-    @method
     def log_density(self) -> float:
         if math.isnan(self.log_jacobian):
             return math.nan
@@ -152,14 +141,12 @@ class CarryStandardised(ThetaCoordinates):
         self.coefficient, self.prior, self.value = own, prior, value
         self.precision, self.standardised = np.zeros((2, len(own)))
 
-    @method
     def hold(self) -> float:
         log_jacobian, coefficients, own = self._weigh(), self.density.coefficients, self.coefficient
         for j in range(len(own)):
             self.standardised[j] = coefficients[own[j]] * math.sqrt(self.precision[j])
         return log_jacobian
 
-    @method
     def carry(self) -> float:
         if not self.density.values.refresh():
             return math.nan
@@ -169,7 +156,6 @@ class CarryStandardised(ThetaCoordinates):
             coefficients[own[j]] = standardised[j] / math.sqrt(precision[j])
         return log_jacobian
 
-    @method
     def _weigh(self) -> float:
         precision, values, variance = self.precision, self.density.values.numbers, 0.0
         clear(precision)

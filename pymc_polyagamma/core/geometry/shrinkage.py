@@ -6,7 +6,6 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Slots, Vector
 from pymc_polyagamma.core.compiled.loops import clear, copy
-from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.geometry.local import LocalElements, LocalLayout
 from pymc_polyagamma.core.geometry.pairs import UNSEEN, Pairs
 from pymc_polyagamma.core.geometry.slopes import Slopes
@@ -38,20 +37,17 @@ class CollapseCoefficients(LocalElements):
         self.coefficient, self.prior, self.seen_as, _, self.value, self.scale = pairs
         self.old_precision, self.new_precision = np.zeros((2, len(self.indices)))
 
-    @method
     def begin(self, terms: Vector) -> None:
         self.density.update_effects()
         self.slopes.start(self.density.effects)
         self.evaluate(terms)
         copy(self.new_precision, self.old_precision)
 
-    @method
     def evaluate(self, terms: Vector) -> None:
         self.set_log_terms(terms)
         clear(self.new_precision)
         self.prior.add(terms[:0], self.values.numbers, self.new_precision)
 
-    @method
     def decide(self, j: int, margin: float, random: Random) -> bool:
         slopes, coefficients = self.slopes, self.density.coefficients
         k, own = self.seen_as[j], self.coefficient[j]

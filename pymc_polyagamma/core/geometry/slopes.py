@@ -5,7 +5,7 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Indices, Slots, Vector, aligned_zeros, slots
 from pymc_polyagamma.core.compiled.jit import reduction
 from pymc_polyagamma.core.compiled.loops import add_products
-from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.compiled.struct import Struct
 from pymc_polyagamma.core.geometry.pairs import SingleColumns
 from pymc_polyagamma.core.record import NO_COEFFICIENT
 from pymc_polyagamma.core.rows.columns import Columns
@@ -43,12 +43,10 @@ class Slopes(Struct):
         self.other = slots(np.append(second, first[mirror])[order])
         self.slot = slots(np.append(slot, slot[mirror])[order])
 
-    @method
     def start(self, effects: Vector) -> None:
         """Take the present ω and effects."""
         self.likelihood.evaluate(effects, self.gradient)
 
-    @method
     def slope(self, j: int) -> float:
         """Return the slope along effect j, and set `curvature`."""
         self.curvature = 0.0
@@ -57,7 +55,6 @@ class Slopes(Struct):
                 self.curvature += self.likelihood.gram[self.slot[e]]
         return self.gradient[self.effects[j]]
 
-    @method
     def shift(self, j: int, distance: float) -> None:
         """Note that effect j, whose slope was the last to be read, has moved."""
         gram, gradient, other, slot = self.likelihood.gram, self.gradient, self.other, self.slot
@@ -110,7 +107,6 @@ class ColumnSlopes(Slopes):
         self.no_rows = Quadratic(Pattern.join([]), len(density.effects) - self.columns.height)
         self.precision, self.cost = np.zeros(1), 3 * self.columns.product_cost
 
-    @method
     def start(self, effects: Vector) -> None:
         """Also leave the prior's gradient in the density."""
         omega, residuals, density = self.omega, self.residuals, self.density
@@ -124,7 +120,6 @@ class ColumnSlopes(Slopes):
         self.pull, self.precision[0] = pull, precision
         self.prior.add(omega, density.values.numbers, self.precision)
 
-    @method
     def slope(self, j: int) -> float:
         columns, omega, residuals = self.columns, self.omega, self.residuals
         k = np.int64(self.numbers[j]) - len(columns.dense)
@@ -142,7 +137,6 @@ class ColumnSlopes(Slopes):
         self.curvature = max(square - share * weight, 0.0)
         return slope - share * self.pull
 
-    @method
     def shift(self, j: int, distance: float) -> None:
         columns, omega, residuals = self.columns, self.omega, self.residuals
         k = np.int64(self.numbers[j]) - len(columns.dense)

@@ -11,7 +11,6 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, aligned_zeros, slots
 from pymc_polyagamma.core.compiled.loops import copy, dot
-from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.geometry.pairs import UNSEEN, Pairs
 from pymc_polyagamma.core.geometry.slopes import ColumnSlopes
@@ -66,7 +65,6 @@ class Exchange(Kernel):
         self.trial = np.zeros(len(density.effects))
         self.kept_logits = aligned_zeros(rows)
 
-    @method
     def move(self, random: Random) -> None:
         density, trial, totals = self.density, self.trial, self.totals
         rest = density.posterior(VALUE)
@@ -84,7 +82,6 @@ class Exchange(Kernel):
         if random.uniform() >= self.acceptance[0]:
             density.restore()
 
-    @method
     def _try(self, j: int, k: int, fit: float, random: Random) -> float:
         """Test an exchange between two places, and return the log likelihood after it."""
         one, other, sketches = self.numbers[j], self.numbers[k], self.sketches
@@ -113,7 +110,6 @@ class Exchange(Kernel):
         self.offset += offset
         return proposed
 
-    @method
     def _settle(self) -> float:
         """Move the state, and return the log density, or NaN if the effects did not follow."""
         density, state, kept = self.density, self.density.state, self.density.saved_state

@@ -9,7 +9,6 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Slots, Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.loops import clear, copy
-from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.geometry.pairs import Pairs
 from pymc_polyagamma.core.geometry.slopes import ColumnSlopes
 from pymc_polyagamma.core.kernels.kernel import Kernel
@@ -35,7 +34,6 @@ class OmegaGibbs(Kernel):
         super().__init__()
         self.density, self.likelihood, self.phase = density, likelihood, phase
 
-    @method
     def move(self, random: Random) -> None:
         density, likelihood = self.density, self.likelihood
         density.update_effects()
@@ -65,7 +63,6 @@ class BlockGibbs(Kernel):
         self.block, self.correlation, self.may_skip = block, correlation, may_skip
         self.target = aligned_zeros(len(block.members))
 
-    @method
     def begin(self) -> bool:
         self.failures = 0 if math.isfinite(self.block.whiten_position()) else self.failures + 1
         if self.failures > _MOST_FAILURES and not self.may_skip:
@@ -76,7 +73,6 @@ class BlockGibbs(Kernel):
             )
         return self.failures == 0
 
-    @method
     def move(self, random: Random) -> None:
         target, position, correlation = self.target, self.block.position, self.correlation
         random.fill_normal(target)
@@ -106,7 +102,6 @@ class ColumnGibbs(Kernel):
         self.coefficient, self.prior, _, _, self.value, self.scale = singles
         self.precisions = np.zeros(len(self.coefficient))
 
-    @method
     def move(self, random: Random) -> None:
         density, slopes, precisions = self.slopes.density, self.slopes, self.precisions
         values, coefficients = density.values.numbers, density.coefficients
@@ -130,7 +125,6 @@ class ColumnGibbs(Kernel):
             if factor:
                 slopes.shift(j, factor * distance)
 
-    @method
     def _draw(self, pull: float, precision: float, random: Random) -> float:
         """Return the way to a new value of a Gaussian, from where its slope is `pull`."""
         if not 0 < precision < math.inf:
@@ -154,7 +148,6 @@ class PrecisionGibbs(Kernel):
         assert isinstance(density.prior, HeavyPrior)
         self.density, self.prior = density, density.prior
 
-    @method
     def move(self, random: Random) -> None:
         density, prior = self.density, self.prior
         density.update_effects()

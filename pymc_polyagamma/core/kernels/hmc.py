@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.loops import add_multiple, copy, dot
-from pymc_polyagamma.core.compiled.struct import brief, method
+from pymc_polyagamma.core.compiled.struct import brief
 from pymc_polyagamma.core.families.base import GRADIENT, VALUE
 from pymc_polyagamma.core.geometry.coordinates import SmoothCoordinates
 from pymc_polyagamma.core.kernels.kernel import Kernel, acceptance_probability
@@ -38,7 +38,6 @@ class Hamiltonian(Kernel):
         size = len(coordinates.position)
         self.momentum, self.gradient, self.target = (aligned_zeros(size) for _ in range(3))
 
-    @method
     def begin(self) -> bool:
         if not self.coordinates.begin():
             return False
@@ -47,14 +46,12 @@ class Hamiltonian(Kernel):
         self.has_moved = False
         return True
 
-    @method
     def start_trajectory(self, random: Random) -> None:
         if self.has_moved:
             self.begin()
         self.has_moved, self.evaluations = True, 0
         random.fill_normal(self.momentum)
 
-    @method
     def update_momentum(self, time: float, stiffness: float) -> None:
         """Follow the gradient, less that of a Gaussian with this precision."""
         momentum, gradient, position = self.momentum, self.gradient, self.coordinates.position
@@ -89,7 +86,6 @@ class HMC(Hamiltonian):
         steps = self.length / self.step_sizes[0] + 0.5
         return int(steps) if steps < self.most_steps else self.most_steps
 
-    @method
     def move(self, random: Random) -> None:
         coordinates, momentum, steps = self.coordinates, self.momentum, self.steps()
         angle = min(self.length / steps, self.step_sizes[0])
@@ -117,7 +113,6 @@ class HMC(Hamiltonian):
         elif random.uniform() >= self.acceptance[0]:
             coordinates.go_back()
 
-    @method
     def _rotate(self, angle: float) -> None:
         copy(self.coordinates.position, self.target)
         momentum, target = self.momentum, self.target
@@ -149,7 +144,6 @@ class NUTS(Hamiltonian):
         self.chosen, self.candidate = np.zeros((2, len(coordinates.density.state)))
         self.evaluations = 5
 
-    @method
     def move(self, random: Random) -> None:
         coordinates, momentum, ends = self.coordinates, self.momentum, self.ends
         self.start_trajectory(random)
@@ -179,13 +173,11 @@ class NUTS(Hamiltonian):
         copy(self.chosen, coordinates.density.state)
         self.acceptance[0] /= self.evaluations
 
-    @method
     def _store(self, side: int) -> None:
         copy(self.coordinates.position, self.ends[side])
         copy(self.momentum, self.ends[side + 1])
         copy(self.gradient, self.ends[side + 2])
 
-    @method
     def _extend(self, count: int, step: float, random: Random) -> float:
         """Take some steps and choose a `candidate`. Return their weight, or NaN to discard them."""
         coordinates, momentum, subtrees = self.coordinates, self.momentum, self.subtrees
@@ -222,7 +214,6 @@ class NUTS(Hamiltonian):
             top -= closed - 1 if closed else 0
         return total
 
-    @method
     def _turns_back(
         self, first: Vector, first_speed: Vector, last: Vector, last_speed: Vector, direction: float
     ) -> bool:

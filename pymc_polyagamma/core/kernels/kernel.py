@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Vector
 from pymc_polyagamma.core.compiled.jit import routine
-from pymc_polyagamma.core.compiled.struct import Struct, interface, method
+from pymc_polyagamma.core.compiled.struct import Struct, interface
 from pymc_polyagamma.core.variates.stream import Random
 
 
@@ -34,7 +34,6 @@ class Kernel(Struct):
     def __init__(self, tests: int = 1) -> None:
         self.step_sizes, self.acceptance, self.evaluations = np.zeros(0), np.ones(tests), 1
 
-    @method
     def begin(self) -> bool:
         """Read the state before a run of moves, and say whether they can be made.
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Vector
 from pymc_polyagamma.core.compiled.loops import clear, copy
-from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.compiled.vector_math import log_positive
 from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.geometry.coordinates import Coordinates, Elements
@@ -30,7 +29,6 @@ class Metropolis(Kernel):
         self.step_sizes, self.hastings = proposal.step_sizes, np.zeros(1)
         self.old, self.new = np.zeros((2, len(coordinates.position)))
 
-    @method
     def begin(self) -> bool:
         if not self.coordinates.begin():
             return False
@@ -39,7 +37,6 @@ class Metropolis(Kernel):
         self.coordinates.keep()
         return True
 
-    @method
     def move(self, random: Random) -> None:
         coordinates = self.coordinates
         self.proposal.propose(self.old, self.new, self.hastings, random)
@@ -79,12 +76,10 @@ class ElementwiseMetropolis(Kernel):
         self.old, self.new, self.old_terms, self.new_terms = np.zeros((4, size))
         (self.hastings, self.margins), self.stride = np.zeros((2, size)), 1
 
-    @method
     def begin(self) -> bool:
         self.elements.begin(self.old_terms)
         return True
 
-    @method
     def move(self, random: Random) -> None:
         elements, old, new, margins = self.elements, self.old, self.new, self.margins
         old_terms, new_terms, hastings = self.old_terms, self.new_terms, self.hastings
@@ -126,7 +121,6 @@ class DelayedAcceptance(Kernel):
         self.inner, self.surrogate, self.step_sizes = inner, surrogate, np.ones(1)
         self.kept = inner.elements.density.state.copy()
 
-    @method
     def move(self, random: Random) -> None:
         inner, density, size = self.inner, self.inner.elements.density, len(self.inner.old)
         stride = int(min(1 / self.step_sizes[0] + random.uniform(), size))
@@ -143,7 +137,6 @@ class DelayedAcceptance(Kernel):
             copy(self.kept, density.state)
             density.follow_state()
 
-    @method
     def _remainder(self) -> float:
         density, values = self.inner.elements.density, self.inner.elements.density.values.numbers
         rows = density.exact(VALUE) - density.prior.log_density(density.effects, values)

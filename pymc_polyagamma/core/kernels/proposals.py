@@ -6,10 +6,9 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.compiled.loops import copy, dot
-from pymc_polyagamma.core.compiled.struct import Struct, interface, method
+from pymc_polyagamma.core.compiled.struct import Struct, interface
 from pymc_polyagamma.core.compiled.vector_math import log_positive
-from pymc_polyagamma.core.variates.deviates import gamma
-from pymc_polyagamma.core.variates.stream import Random, uniform
+from pymc_polyagamma.core.variates import deviates, stream
 
 _FREEDOM = 4.0
 _IRREGULAR = 0.2  # The share of flips that break the pattern, so that no chain is periodic.
@@ -24,7 +23,7 @@ class Proposal(Struct):
         self.step_sizes = np.full(step_sizes, step_size)
 
     @interface
-    def propose(self, old: Vector, new: Vector, hastings: Vector, random: Random) -> None:
+    def propose(self, old: Vector, new: Vector, hastings: Vector, random: stream.Random) -> None:
         """Set `new`. Unless symmetric, set log q(old | new) − log q(new | old) for each test."""
 
 
@@ -46,8 +45,7 @@ class CrankNicolson(Proposal):
         self.centre, self.root = centre, spread * np.eye(len(centre))
         self.standard, self.normals = np.zeros((2, len(centre)))
 
-    @method
-    def propose(self, old: Vector, new: Vector, hastings: Vector, random: Random) -> None:
+    def propose(self, old: Vector, new: Vector, hastings: Vector, random: stream.Random) -> None:
         root, standard, size = self.root, self.standard, len(old)
         for k in range(size):
             standard[k] = (old[k] - self.centre[k] - dot(root[k], standard, k)) / root[k, k]
@@ -55,7 +53,7 @@ class CrankNicolson(Proposal):
         before, shape = freedom + dot(standard, standard, size), (freedom + size) / 2
         angle = 2 * random.uniform() * self.step_sizes[0]
         angle = angle if angle < math.pi / 2 else math.pi / 2
-        spread = math.sin(angle) * math.sqrt(before / (2 * gamma(random.stream, shape)))
+        spread = math.sin(angle) * math.sqrt(before / (2 * deviates.gamma(random.stream, shape)))
         random.fill_normal(self.normals)
         for k in range(size):
             standard[k] = math.cos(angle) * standard[k] + spread * self.normals[k]
@@ -66,8 +64,7 @@ class CrankNicolson(Proposal):
 class FlipOne(Proposal):
     """Flips one indicator, or at times two, so that one column can take another's place."""
 
-    @method
-    def propose(self, old: Vector, new: Vector, hastings: Vector, random: Random) -> None:
+    def propose(self, old: Vector, new: Vector, hastings: Vector, random: stream.Random) -> None:
         copy(old, new)
         for _ in range(2 if random.uniform() < _IRREGULAR else 1):
             k = int(random.uniform() * len(new))
@@ -83,8 +80,7 @@ class JumpOne(Proposal):
         super().__init__()
         self.reaches = 1.0 * reaches
 
-    @method
-    def propose(self, old: Vector, new: Vector, hastings: Vector, random: Random) -> None:
+    def propose(self, old: Vector, new: Vector, hastings: Vector, random: stream.Random) -> None:
         copy(old, new)
         k = int(random.uniform() * len(new))
         length = math.exp(random.uniform() * math.log(2 * self.reaches[k])) / 2
@@ -96,8 +92,7 @@ class JumpOne(Proposal):
 class FlipEach(Proposal):
     """Flips most of the indicators, for a test of each."""
 
-    @method
-    def propose(self, old: Vector, new: Vector, hastings: Vector, random: Random) -> None:
+    def propose(self, old: Vector, new: Vector, hastings: Vector, random: stream.Random) -> None:
         for j in range(len(new)):
             new[j] = old[j] if random.uniform() < _IRREGULAR else 1 - old[j]
 
@@ -105,8 +100,7 @@ class FlipEach(Proposal):
 class WalkEach(Proposal):
     """A random walk for each element."""
 
-    @method
-    def propose(self, old: Vector, new: Vector, hastings: Vector, random: Random) -> None:
+    def propose(self, old: Vector, new: Vector, hastings: Vector, random: stream.Random) -> None:
         random.fill_normal(new)
         jitter, step_sizes = 0.5 + random.uniform(), self.step_sizes
         for j in range(len(new)):
@@ -127,11 +121,10 @@ class StudentEach(Proposal):
         super().__init__()
         self.centre, self.spread = np.zeros(size), np.ones(size)
 
-    @method
-    def propose(self, old: Vector, new: Vector, hastings: Vector, random: Random) -> None:
+    def propose(self, old: Vector, new: Vector, hastings: Vector, random: stream.Random) -> None:
         centre, spread = self.centre, self.spread
         for j in range(len(new)):
-            new[j] = uniform(random.stream)
+            new[j] = stream.uniform(random.stream)
         for j in range(len(new)):
             u, before = new[j], (old[j] - centre[j]) / spread[j]
             after = (u - 0.5) / math.sqrt(u * (1 - u))

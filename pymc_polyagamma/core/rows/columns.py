@@ -6,11 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
+from pymc_polyagamma.core import record, resources
 from pymc_polyagamma.core.arrays import Matrix, Slots, Vector, aligned_zeros, slots
 from pymc_polyagamma.core.compiled.loops import add_multiple, add_product, add_transposed
-from pymc_polyagamma.core.compiled.struct import Struct, method
-from pymc_polyagamma.core.record import Affine
-from pymc_polyagamma.core.resources import require_memory
+from pymc_polyagamma.core.compiled.struct import Struct, interpreted
 from pymc_polyagamma.core.rows.tiling import choose_dense, count_entries, sparse_part
 
 _DENSE_FRACTION = 0.25  # A fuller column is quicker to read whole than through its indices.
@@ -31,11 +30,11 @@ class Columns(Struct):
     rows: Slots
     values: Vector
 
-    def __init__(self, predictors: Sequence[Affine], width: int) -> None:
+    def __init__(self, predictors: Sequence[record.Affine], width: int) -> None:
         self.height = sum(map(len, predictors))
         counts = np.sum([count_entries(x, width) for x in predictors], axis=0)
         is_dense = choose_dense(counts, self.height, _DENSE_FRACTION)
-        require_memory(
+        resources.require_memory(
             8 * self.height * is_dense.sum() + _BYTES_PER_ENTRY * counts[~is_dense].sum(),
             f"A design of {self.height:,} rows and {np.count_nonzero(counts):,} columns",
         )
@@ -59,6 +58,7 @@ class Columns(Struct):
         self.product_cost = product_cost(self.dense.size, len(self.values))
         self.has_intercept = len(self.intercepts(np.ones(self.height))) > 0
 
+    @interpreted
     def intercepts(self, marks: Vector) -> np.ndarray:
         """Return the effects with this column of zeros and ones, if others can be centred on it."""
         count, sums, squares = marks.sum(), self.sums(marks), self.squares(np.ones(self.height))
@@ -66,16 +66,19 @@ class Columns(Struct):
         is_level = sums**2 > (1 - _ROUNDING) * count * squares  # Centring would lose its digits.
         return self.effects[is_equal & ~(is_level & ~is_equal).any()]
 
+    @interpreted
     def sums(self, weights: np.ndarray) -> np.ndarray:
         """Return ``A.T @ weights``."""
         return np.concatenate([self.dense[:, : self.height] @ weights, self.sparse @ weights])
 
+    @interpreted
     def squares(self, weights: Vector) -> Vector:
         """Return each column's weighted sum of squares."""
         dense = self.dense[:, : self.height]
         own = np.einsum("ji,ji,i->j", dense, dense, weights)
         return np.append(own, self.sparse.power(2) @ weights)
 
+    @interpreted
     def centred_squares(self, weights: np.ndarray) -> Vector:
         """Return them about the means of the columns that vary, if there is an intercept."""
         squares = self.squares(weights)
@@ -89,7 +92,6 @@ class Columns(Struct):
         sketches = self.sums(axes - axes.mean(axis=0) * self.has_intercept)
         return sketches / (np.linalg.norm(sketches, axis=1, keepdims=True) + 1e-300)
 
-    @method
     def add_column(self, j: int, factor: float, target: Vector) -> None:
         """Add a multiple of column j to a vector over the rows."""
         k, rows, values = j - len(self.dense), self.rows, self.values
@@ -99,14 +101,12 @@ class Columns(Struct):
             for e in range(self.starts[k], self.starts[k + 1]):
                 target[rows[e]] += factor * values[e]
 
-    @method
     def add_product(self, effects: Vector, target: Vector) -> None:
         """Add ``A @ effects``."""
         add_product(self.dense, self.effects[: len(self.dense)], effects, target)
         for j in range(len(self.dense), len(self.effects)):
             self.add_column(j, effects[self.effects[j]], target)
 
-    @method
     def add_gradient(self, residuals: Vector, gradient: Vector) -> None:
         """Add ``A.T @ residuals``."""
         count, starts, rows, values = len(self.dense), self.starts, self.rows, self.values

@@ -2,24 +2,9 @@
 
 import numpy as np
 
-from pymc_polyagamma.core.arrays import (
-    Singles,
-    SingleTiles,
-    Slots,
-    Tiles,
-    Vector,
-    aligned_singles,
-    slots,
-)
-from pymc_polyagamma.core.compiled.loops import (
-    add_gram,
-    add_multiple,
-    add_product,
-    add_products,
-    add_transposed,
-    dot,
-)
-from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core import arrays
+from pymc_polyagamma.core.compiled import loops
+from pymc_polyagamma.core.compiled.struct import Struct
 from pymc_polyagamma.core.rows.tiling import Tiling
 
 _NEGLIGIBLE = 1e-20  # Subnormal numbers are very slow on some processors.
@@ -28,77 +13,72 @@ _NEGLIGIBLE = 1e-20  # Subnormal numbers are very slow on some processors.
 class Design(Struct):
     """A design whose columns are all dense."""
 
-    dense: Tiles
-    dense_effects: Slots
+    dense: arrays.Tiles
+    dense_effects: arrays.Slots
 
     def __init__(self, tiling: Tiling) -> None:
         self.dense, self.dense_effects = tiling.dense, tiling.dense_effects
 
-    @method
-    def add_product(self, tile: int, effects: Vector, target: Vector) -> None:
+    def add_product(self, tile: int, effects: arrays.Vector, target: arrays.Vector) -> None:
         """Add ``A @ effects``."""
-        add_product(self.dense[tile], self.dense_effects, effects, target)
+        loops.add_product(self.dense[tile], self.dense_effects, effects, target)
 
-    @method
-    def add_gradient(self, tile: int, residuals: Vector, gradient: Vector) -> None:
+    def add_gradient(self, tile: int, residuals: arrays.Vector, gradient: arrays.Vector) -> None:
         """Add ``A.T @ residuals``."""
-        add_transposed(self.dense[tile], self.dense_effects, residuals, gradient)
+        loops.add_transposed(self.dense[tile], self.dense_effects, residuals, gradient)
 
-    @method
-    def add_gram(self, tile: int, weights: Vector, gram: Vector) -> None:
+    def add_gram(self, tile: int, weights: arrays.Vector, gram: arrays.Vector) -> None:
         """Add ``A.T @ diag(weights) @ A``, in the order of the tiling's pattern."""
-        add_gram(self.dense[tile], weights, gram)
+        loops.add_gram(self.dense[tile], weights, gram)
 
 
 class SingleDesign(Design):
     """A dense design with products in single precision, which take about half the time."""
 
-    singles: SingleTiles
-    order: Slots
-    factors: Singles
-    work: Singles
+    singles: arrays.SingleTiles
+    order: arrays.Slots
+    factors: arrays.Singles
+    work: arrays.Singles
 
-    def __init__(self, tiling: Tiling, singles: SingleTiles) -> None:
+    def __init__(self, tiling: Tiling, singles: arrays.SingleTiles) -> None:
         super().__init__(tiling)
-        self.singles, self.order = singles, slots(np.arange(singles.shape[1]))
+        self.singles, self.order = singles, arrays.slots(np.arange(singles.shape[1]))
         self.factors = np.zeros(singles.shape[1], np.float32)
-        self.work = aligned_singles(singles.shape[2])
+        self.work = arrays.aligned_singles(singles.shape[2])
 
-    @method
-    def add_product(self, tile: int, effects: Vector, target: Vector) -> None:
+    def add_product(self, tile: int, effects: arrays.Vector, target: arrays.Vector) -> None:
         factors, work = self.factors, self.work
         for j in range(len(factors)):
             factors[j] = effects[self.dense_effects[j]]
         for i in range(len(work)):
             work[i] = target[i]
-        add_product(self.singles[tile], self.order, factors, work)
+        loops.add_product(self.singles[tile], self.order, factors, work)
         for i in range(len(work)):
             target[i] = work[i]
 
-    @method
-    def add_gradient(self, tile: int, residuals: Vector, gradient: Vector) -> None:
+    def add_gradient(self, tile: int, residuals: arrays.Vector, gradient: arrays.Vector) -> None:
         work = self.work
         for i in range(len(work)):
             work[i] = 0.0 if abs(residuals[i]) < _NEGLIGIBLE else residuals[i]
-        add_transposed(self.singles[tile], self.dense_effects, work, gradient)
+        loops.add_transposed(self.singles[tile], self.dense_effects, work, gradient)
 
 
 class MixedDesign(Design):
     """A design with sparse columns beside the dense ones."""
 
     dense_part: Design
-    entry_starts: Slots
-    entry_row: Slots
-    entry_cell: Slots
-    entry_value: Vector
-    entry_effect: Slots
-    run_starts: Slots
-    run_lengths: Slots
-    work: Vector
-    pair_starts: Slots
-    pair_row: Slots
-    pair_slot: Slots
-    pair_value: Vector
+    entry_starts: arrays.Slots
+    entry_row: arrays.Slots
+    entry_cell: arrays.Slots
+    entry_value: arrays.Vector
+    entry_effect: arrays.Slots
+    run_starts: arrays.Slots
+    run_lengths: arrays.Slots
+    work: arrays.Vector
+    pair_starts: arrays.Slots
+    pair_row: arrays.Slots
+    pair_slot: arrays.Slots
+    pair_value: arrays.Vector
     sparse_width: int
 
     def __init__(self, tiling: Tiling, dense_part: Design) -> None:
@@ -111,38 +91,35 @@ class MixedDesign(Design):
         self.work = np.zeros(tiling.dense.shape[2])
         self.sparse_width = len(tiling.sparse_effects)
 
-    @method
-    def add_product(self, tile: int, effects: Vector, target: Vector) -> None:
+    def add_product(self, tile: int, effects: arrays.Vector, target: arrays.Vector) -> None:
         self.dense_part.add_product(tile, effects, target)
         row, effect, value = self.entry_row, self.entry_effect, self.entry_value
         first = self.entry_starts[tile]
         for run in range(self.run_starts[tile], self.run_starts[tile + 1]):
             own, rows = value[first : first + self.run_lengths[run]], target[row[first] :]
             if effect[first] == effect[first + 1]:
-                add_multiple(effects[effect[first]], own, rows, len(own))
+                loops.add_multiple(effects[effect[first]], own, rows, len(own))
             else:
-                add_products(1.0, own, effects[effect[first] :], rows)
+                loops.add_products(1.0, own, effects[effect[first] :], rows)
             first = np.uint32(first + len(own))
         for e in range(first, self.entry_starts[tile + 1]):
             target[row[e]] += value[e] * effects[effect[e]]
 
-    @method
-    def add_gradient(self, tile: int, residuals: Vector, gradient: Vector) -> None:
+    def add_gradient(self, tile: int, residuals: arrays.Vector, gradient: arrays.Vector) -> None:
         self.dense_part.add_gradient(tile, residuals, gradient)
         row, effect, value = self.entry_row, self.entry_effect, self.entry_value
         first = self.entry_starts[tile]
         for run in range(self.run_starts[tile], self.run_starts[tile + 1]):
             own, rows = value[first : first + self.run_lengths[run]], residuals[row[first] :]
             if effect[first] == effect[first + 1]:
-                gradient[effect[first]] += dot(own, rows, len(own))
+                gradient[effect[first]] += loops.dot(own, rows, len(own))
             else:
-                add_products(1.0, own, rows, gradient[effect[first] :])
+                loops.add_products(1.0, own, rows, gradient[effect[first] :])
             first = np.uint32(first + len(own))
         for e in range(first, self.entry_starts[tile + 1]):
             gradient[effect[e]] += value[e] * residuals[row[e]]
 
-    @method
-    def add_gram(self, tile: int, weights: Vector, gram: Vector) -> None:
+    def add_gram(self, tile: int, weights: arrays.Vector, gram: arrays.Vector) -> None:
         self.dense_part.add_gram(tile, weights, gram)
         columns = self.dense[tile]
         width, last = len(columns), len(columns) - 1
@@ -172,8 +149,7 @@ class MixedDesign(Design):
         for e in range(self.pair_starts[tile], self.pair_starts[tile + 1]):
             paired[slot[e]] += value[e] * weights[row[e]]
 
-    @method
-    def _add_columns(self, tile: int, weights: Vector, crossed: Vector) -> int:
+    def _add_columns(self, tile: int, weights: arrays.Vector, crossed: arrays.Vector) -> int:
         """Add the part of the runs that go down a column, and return the entry after them."""
         columns, work, first = self.dense[tile], self.work, np.int64(self.entry_starts[tile])
         for run in range(self.run_starts[tile], self.run_starts[tile + 1]):
@@ -184,12 +160,12 @@ class MixedDesign(Design):
             for i in range(len(own)):
                 work[i] = own[i] * rows[i]
             for j in range(len(columns)):
-                crossed[cell + j] += dot(work, columns[j][row:], len(own))
-            crossed[cell + len(columns)] += dot(work, own, len(own))
+                crossed[cell + j] += loops.dot(work, columns[j][row:], len(own))
+            crossed[cell + len(columns)] += loops.dot(work, own, len(own))
             first += len(own)
         return int(first)
 
 
-def make_design(tiling: Tiling, singles: SingleTiles | None = None) -> Design:
+def make_design(tiling: Tiling, singles: arrays.SingleTiles | None = None) -> Design:
     dense = Design(tiling) if singles is None else SingleDesign(tiling, singles)
     return MixedDesign(tiling, dense) if len(tiling.sparse_effects) else dense

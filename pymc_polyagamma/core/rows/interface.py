@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Matrix, Vector
-from pymc_polyagamma.core.compiled.struct import Struct, interface, method
+from pymc_polyagamma.core.compiled.struct import Struct, interface
 from pymc_polyagamma.core.rows.tiling import Pattern
 
 
@@ -65,7 +65,6 @@ class StackedRows(Rows):
         sizes = [len(each.curvature_pattern.first) for each in layouts]
         self.curvature_starts = np.cumsum([0, *sizes])
 
-    @method
     def augment(
         self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
     ) -> None:
@@ -73,14 +72,12 @@ class StackedRows(Rows):
             own = gram[self.gram_starts[k] : self.gram_starts[k + 1]]
             self.parts[k].augment(effects, phase, key, gradient, own)
 
-    @method
     def evaluate(self, effects: Vector, wanted: int, gradient: Vector) -> float:
         total = 0.0
         for part in self.parts:
             total += part.evaluate(effects, wanted, gradient)
         return total
 
-    @method
     def curve(self, effects: Matrix, gradient: Vector, gram: Vector) -> None:
         for k in range(len(self.parts)):
             own = gram[self.curvature_starts[k] : self.curvature_starts[k + 1]]

@@ -5,15 +5,9 @@ import math
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Vector, Words
-from pymc_polyagamma.core.compiled.struct import Struct, method
-from pymc_polyagamma.core.variates.general import (
-    MAX_SHAPE,
-    SUM_LIMIT,
-    fill_general,
-    general_workspace,
-)
+from pymc_polyagamma.core.compiled.struct import Struct
+from pymc_polyagamma.core.variates import general, unit
 from pymc_polyagamma.core.variates.stream import new_stream, seed_stream
-from pymc_polyagamma.core.variates.unit import fill_unit, unit_workspace
 
 # Only its size matters: `restart` overwrites a stream before each pass.
 _BLANK_STREAM = np.zeros_like(new_stream(np.random.default_rng(0)))
@@ -33,14 +27,12 @@ class Omega(Struct):
     def __init__(self, number: int, workspace: Vector) -> None:
         self.number, self.stream, self.workspace = number, _BLANK_STREAM.copy(), workspace
 
-    @method
     def restart(self, key: int) -> None:
         seed_stream(self.stream, key, self.number)
 
-    @method
     def fill(self, trials: Vector, logits: Vector, omega: Vector) -> None:
         """Draw PG(trials, logits). A tile's padding gets draws too, which multiply zeros."""
-        fill_unit(self.stream, self.workspace, logits, omega)
+        unit.fill_unit(self.stream, self.workspace, logits, omega)
 
 
 class GeneralOmega(Omega):
@@ -48,7 +40,6 @@ class GeneralOmega(Omega):
 
     limit: float
 
-    @method
     def fill(self, trials: Vector, logits: Vector, omega: Vector) -> None:
         limit, is_beyond = self.limit, False
         for i in range(len(trials)):
@@ -57,7 +48,7 @@ class GeneralOmega(Omega):
             for i in range(len(omega)):
                 omega[i] = math.nan
             return
-        fill_general(self.stream, self.workspace, trials, logits, omega)
+        general.fill_general(self.stream, self.workspace, trials, logits, omega)
 
 
 def make_omega(
@@ -65,11 +56,11 @@ def make_omega(
 ) -> Omega:
     """Make a source. Those that never run at once may share one `general_workspace`."""
     if workspace is None:
-        workspace = unit_workspace() if single_trials else general_workspace()
+        workspace = unit.unit_workspace() if single_trials else general.general_workspace()
     if single_trials:
         return Omega(number, workspace)
     omega = GeneralOmega(number, workspace)
-    omega.limit = MAX_SHAPE if fixed_counts else SLOW_SHAPE
+    omega.limit = general.MAX_SHAPE if fixed_counts else SLOW_SHAPE
     return omega
 
 
@@ -78,4 +69,4 @@ def omega_cost(trials: Vector, is_whole: bool) -> float:
     if is_whole and np.all(trials == 1):
         return _UNIT_COST * len(trials)
     summed = _UNIT_COST * (2 + trials) + _JUMPS_COST * ((trials % 1 > 0) | (not is_whole))
-    return float(np.where(trials < SUM_LIMIT, summed, _PEELED_COST).sum())
+    return float(np.where(trials < general.SUM_LIMIT, summed, _PEELED_COST).sum())

@@ -8,19 +8,10 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Matrix, Tiles, Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.loops import clear, copy
-from pymc_polyagamma.core.compiled.struct import method
-from pymc_polyagamma.core.families.base import (
-    ALONE,
-    GIVENS_GRADIENT,
-    GRADIENT,
-    SINGLE_PRECISION,
-    TERMS,
-    Evaluator,
-)
+from pymc_polyagamma.core.families import base
 from pymc_polyagamma.core.record import Affine, LikelihoodRows
+from pymc_polyagamma.core.rows import interface, merging
 from pymc_polyagamma.core.rows.design import Design, make_design
-from pymc_polyagamma.core.rows.interface import RowLayout, Rows
-from pymc_polyagamma.core.rows.merging import Merge, merge_repeats, no_merge
 from pymc_polyagamma.core.rows.omega import SLOW_SHAPE, Omega, make_omega, omega_cost
 from pymc_polyagamma.core.rows.tiling import Pattern, Tiling, tile, tile_shape
 
@@ -30,16 +21,16 @@ _WORTH_MERGING = 0.8
 _LARGEST_CONTRASTS = 5e7
 
 
-def _choose_merge(rows: LikelihoodRows) -> tuple[Merge, bool]:
+def _choose_merge(rows: LikelihoodRows) -> tuple[merging.Merge, bool]:
     """Return how to merge the rows, and whether each then has a single trial."""
     fixed = [x for k, x in enumerate(rows.givens) if k not in rows.family.summed]
-    merge, is_single = merge_repeats([*rows.predictors, *fixed], len(rows)), False
+    merge, is_single = merging.merge_repeats([*rows.predictors, *fixed], len(rows)), False
     if rows.family.is_augmented:
         trials = rows.givens[len(rows.predictors)]
         is_single = trials.is_constant and bool(np.all(trials.offset == 1))
         is_single &= len(merge.kept) >= _WORTH_MERGING * len(rows)
         if is_single or merge.add_up(trials).offset.max(initial=0) > SLOW_SHAPE:
-            merge = no_merge(len(rows))
+            merge = merging.no_merge(len(rows))
     for sparse in (x.sparse for x in rows.predictors[:1]):
         if sparse is not None:
             merge = merge.grouped_by(sparse)
@@ -50,7 +41,7 @@ def _effects_of(tiling: Tiling) -> np.ndarray:
     return np.append(tiling.dense_effects, tiling.sparse_effects)
 
 
-class TiledRows(RowLayout):
+class TiledRows(interface.RowLayout):
     """The merged and tiled rows of one likelihood. `offsets` has each predictor's and given's."""
 
     def __init__(self, rows: LikelihoodRows, width: int, *, all_dense: bool = False) -> None:
@@ -99,7 +90,7 @@ class TiledRows(RowLayout):
         stored = sum(t.dense.size + count * len(t.pairs.row) for t in self.tilings)
         self.pairs = self.family.pairs(count, count * stored <= _LARGEST_CONTRASTS)
         self.contrasts = [
-            self.tilings[k] if m == ALONE else tile(predictors[k] - predictors[m], kept, width)
+            self.tilings[k] if m == base.ALONE else tile(predictors[k] - predictors[m], kept, width)
             for k, m in self.pairs
         ]
 
@@ -116,7 +107,7 @@ class TiledRows(RowLayout):
 
     def bind(
         self, stream: int, share: int = 0, shares: int = 1, workspace: Vector | None = None
-    ) -> Rows:
+    ) -> interface.Rows:
         count = len(self.offsets)
         tiles = slice(count * share // shares, count * (share + 1) // shares)
         if not self.family.is_augmented:
@@ -129,10 +120,10 @@ def _starts(tilings: Sequence[Tiling]) -> Indices:
     return np.cumsum([0] + [len(tiling.pattern.first) for tiling in tilings])
 
 
-class Passes(Rows):
+class Passes(interface.Rows):
     """One chain's passes over a range of tiles. Without ω, `augment` has nothing to add."""
 
-    evaluator: Evaluator
+    evaluator: base.Evaluator
     offsets: Tiles
     first_tile: int
     last_tile: int
@@ -162,30 +153,27 @@ class Passes(Rows):
         self.averages_roots = layout.family.has_positive_weights(layout.pairs)
         self.weights = aligned_zeros(len(layout.pairs), height)
 
-    @method
     def augment(
         self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
     ) -> None:
         pass
 
-    @method
     def evaluate(self, effects: Vector, wanted: int, gradient: Vector) -> float:
         evaluator, total = self.evaluator, 0.0
-        designs = self.single_designs if wanted & SINGLE_PRECISION else self.designs
-        count = len(evaluator.predictors) if wanted & GRADIENT else 0
-        count = len(self.designs) if wanted & GIVENS_GRADIENT else count
-        evaluator.may_skip_terms = not wanted & TERMS
+        designs = self.single_designs if wanted & base.SINGLE_PRECISION else self.designs
+        count = len(evaluator.predictors) if wanted & base.GRADIENT else 0
+        count = len(self.designs) if wanted & base.GIVENS_GRADIENT else count
+        evaluator.may_skip_terms = not wanted & base.TERMS
         for tile_number in range(self.first_tile, self.last_tile):
             place = self._predict(tile_number, effects, designs)
             givens = self.inputs[place, len(evaluator.predictors) :]
-            total += evaluator.evaluate(givens, wanted & ~(TERMS | SINGLE_PRECISION))
-            if wanted & TERMS:
+            total += evaluator.evaluate(givens, wanted & ~(base.TERMS | base.SINGLE_PRECISION))
+            if wanted & base.TERMS:
                 self.designs[0].add_gradient(tile_number, evaluator.terms, gradient)
             for k in range(count):
                 designs[k].add_gradient(tile_number, evaluator.slopes[self.places[k]], gradient)
         return total
 
-    @method
     def curve(self, effects: Matrix, gradient: Vector, gram: Vector) -> None:
         evaluator, share, roots = self.evaluator, 1 / len(effects), self.averages_roots
         for tile_number in range(self.first_tile, self.last_tile):
@@ -209,7 +197,6 @@ class Passes(Rows):
                     sums[i] *= sums[i]
                 self.contrasts[pair].add_gram(tile_number, sums, gram[self.contrast_starts[pair] :])
 
-    @method
     def _predict(self, tile_number: int, effects: Vector, designs: tuple[Design, ...]) -> int:
         """Set the evaluator's predictors, and return the tile of `inputs` that has their givens."""
         offsets, predictors = self.offsets[tile_number], self.evaluator.predictors
@@ -226,7 +213,6 @@ class Passes(Rows):
 class QuadraticPasses(Passes):
     """Nothing is drawn, since the curvature of Normal rows is the same everywhere."""
 
-    @method
     def augment(
         self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
     ) -> None:
@@ -245,7 +231,6 @@ class AugmentedPasses(Passes):
         self.omega, self.gram_starts = omega, _starts(layout.tilings)
         self.variates = aligned_zeros(layout.offsets.shape[2])
 
-    @method
     def augment(
         self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
     ) -> None:

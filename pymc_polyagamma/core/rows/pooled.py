@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
-from pymc_polyagamma.core.compiled.foreign import Callback
-from pymc_polyagamma.core.compiled.loops import add_multiple, copy
-from pymc_polyagamma.core.compiled.struct import method
+from pymc_polyagamma.core.compiled import foreign, loops
+from pymc_polyagamma.core.compiled.struct import interpreted
 from pymc_polyagamma.core.rows.interface import RowLayout, Rows
 
 AUGMENT, EVALUATE, CURVE = 0, 1, 2
@@ -58,7 +57,7 @@ def answer(rows: Rows, request: Request) -> Sums:
 class PooledRows(Rows):
     """Hands each pass to `gather`, a Python function that returns the chunks' sums in order."""
 
-    callback: Callback
+    callback: foreign.Callback
     effects: Matrix
     gradient: Vector
     gram: Vector
@@ -76,8 +75,9 @@ class PooledRows(Rows):
         self.effects = np.zeros((MOST_AVERAGED, effects))
         self.gradient = np.zeros(effects)
         self.gram = np.zeros(max(len(layout.pattern.first), len(layout.curvature_pattern.first)))
-        self.callback = Callback(self._serve)
+        self.callback = foreign.Callback(self._serve)
 
+    @interpreted
     def _serve(self) -> None:
         self.value, gram = 0.0, self.gram[: self.gram_size]
         self.gradient[:], gram[:] = 0.0, 0.0
@@ -87,34 +87,30 @@ class PooledRows(Rows):
             np.add(self.gradient, sums.gradient, out=self.gradient)
             gram += sums.gram
 
-    @method
     def augment(
         self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
     ) -> None:
         self.kind, self.option, self.key, self.averaged = AUGMENT, phase, key, 1
-        copy(effects, self.effects[0])
+        loops.copy(effects, self.effects[0])
         self._request(gradient, gram)
 
-    @method
     def evaluate(self, effects: Vector, wanted: int, gradient: Vector) -> float:
         self.kind, self.option, self.averaged = EVALUATE, wanted, 1
-        copy(effects, self.effects[0])
+        loops.copy(effects, self.effects[0])
         self._request(gradient, self.gram[:0])
         return self.value
 
-    @method
     def curve(self, effects: Matrix, gradient: Vector, gram: Vector) -> None:
         self.kind, self.averaged = CURVE, min(len(effects), MOST_AVERAGED)
         for draw in range(self.averaged):
-            copy(effects[draw], self.effects[draw])
+            loops.copy(effects[draw], self.effects[draw])
         self._request(gradient, gram)
 
-    @method
     def _request(self, gradient: Vector, gram: Vector) -> None:
         self.gram_size = len(gram)
         self.callback.run()
-        add_multiple(1.0, self.gradient, gradient, len(gradient))
-        add_multiple(1.0, self.gram, gram, len(gram))
+        loops.add_multiple(1.0, self.gradient, gradient, len(gradient))
+        loops.add_multiple(1.0, self.gram, gram, len(gram))
 
 
 def chunk_count(layout: RowLayout, effects: int) -> int:

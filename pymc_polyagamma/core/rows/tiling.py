@@ -12,19 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from pymc_polyagamma.core.arrays import (
-    ELEMENTS_AT_ONCE,
-    ELEMENTS_PER_ITERATION,
-    Indices,
-    SingleTiles,
-    Slots,
-    Tiles,
-    Vector,
-    aligned_singles,
-    aligned_zeros,
-    expand_ranges,
-    slots,
-)
+from pymc_polyagamma.core import arrays
 from pymc_polyagamma.core.compiled.runs import find_runs
 from pymc_polyagamma.core.record import Affine
 from pymc_polyagamma.core.resources import require_memory
@@ -42,27 +30,27 @@ BYTES_PER_GRAM_ENTRY = 160
 class Pattern(NamedTuple):
     """The row and column of each stored entry of a symmetric Gram matrix, each pair once."""
 
-    first: Slots
-    second: Slots
+    first: arrays.Slots
+    second: arrays.Slots
 
-    def diagonal_slots(self) -> Slots:
+    def diagonal_slots(self) -> arrays.Slots:
         """Return where the diagonal's entries are stored, in their order."""
         diagonal = np.flatnonzero(self.first == self.second)
-        return slots(diagonal[np.argsort(self.first[diagonal])])
+        return arrays.slots(diagonal[np.argsort(self.first[diagonal])])
 
     @staticmethod
     def join(patterns: "list[Pattern]") -> "Pattern":
-        sides = zip((slots([]), slots([])), *patterns, strict=True)
-        return Pattern(*(slots(np.concatenate(side)) for side in sides))
+        sides = zip((arrays.slots([]), arrays.slots([])), *patterns, strict=True)
+        return Pattern(*(arrays.slots(np.concatenate(side)) for side in sides))
 
 
 class Entries(NamedTuple):
     """Sparse entries, tile after tile: `value` links `row` of its tile with `target`."""
 
-    starts: Slots
-    row: Slots
-    target: Slots
-    value: Vector
+    starts: arrays.Slots
+    row: arrays.Slots
+    target: arrays.Slots
+    value: arrays.Vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,13 +64,13 @@ class Tiling:
     column, and then those along a diagonal. `run_starts` has each tile's first run.
     """
 
-    dense: Tiles
-    dense_effects: Slots
-    sparse_effects: Slots
+    dense: arrays.Tiles
+    dense_effects: arrays.Slots
+    sparse_effects: arrays.Slots
     entries: Entries
-    entry_effects: Slots
-    run_starts: Slots
-    run_lengths: Slots
+    entry_effects: arrays.Slots
+    run_starts: arrays.Slots
+    run_lengths: arrays.Slots
     pairs: Entries
     pattern: Pattern
 
@@ -98,16 +86,16 @@ class Tiling:
         sizes = len(self.entries.row), len(self.pairs.row)
         return gram_cost(self.dense.size, self.dense.shape[1], *sizes)
 
-    def singles(self) -> SingleTiles | None:
+    def singles(self) -> arrays.SingleTiles | None:
         """Copy the dense part in single precision, where reading it is most of a pass."""
         if self.dense.shape[1] < _SINGLE_COLUMNS or self.dense.size not in _SINGLE_SIZES:
             return None
-        singles = aligned_singles(*self.dense.shape)
+        singles = arrays.aligned_singles(*self.dense.shape)
         with np.errstate(all="ignore"):  # Tuning checks that single precision is enough.
             singles[:] = self.dense
         return singles
 
-    def copy_rows(self, rows: Indices, effects: Indices, target: np.ndarray) -> None:
+    def copy_rows(self, rows: arrays.Indices, effects: arrays.Indices, target: np.ndarray) -> None:
         """Write some rows into zeros that have a column for each of the sorted `effects`."""
         tiles, places = np.divmod(rows, self.dense.shape[2])
         is_whole = len(self.dense_effects) == len(effects)
@@ -133,17 +121,19 @@ def gram_cost(dense: float, width: float, sparse: float, pairs: float) -> float:
 def tile_shape(rows: int) -> tuple[int, int]:
     """Return the number of tiles, and the rows in each."""
     count = max(1, -(-rows // LARGEST_TILE))
-    return count, max(1, -(-rows // (count * ELEMENTS_PER_ITERATION))) * ELEMENTS_PER_ITERATION
+    return count, max(
+        1, -(-rows // (count * arrays.ELEMENTS_PER_ITERATION))
+    ) * arrays.ELEMENTS_PER_ITERATION
 
 
-def tile(design: Affine, kept: Indices, width: int, *, all_dense: bool = False) -> Tiling:
+def tile(design: Affine, kept: arrays.Indices, width: int, *, all_dense: bool = False) -> Tiling:
     """Lay out rows `kept` of the linear part of `design`, whose columns are `width` effects.
 
     With `all_dense`, the layout and its pattern do not depend on the numbers in the design.
     """
     counts = np.full(width, len(design) + 1) if all_dense else count_entries(design, width)
     is_dense = choose_dense(counts, len(design))
-    dense_effects = slots(np.flatnonzero(is_dense))
+    dense_effects = arrays.slots(np.flatnonzero(is_dense))
     sparse = sparse_part(design, kept, is_dense)
     sparse_effects, column = np.unique(sparse.indices, return_inverse=True)
     count, height = tile_shape(len(kept))
@@ -156,14 +146,16 @@ def tile(design: Affine, kept: Indices, width: int, *, all_dense: bool = False) 
         f"A design of {len(kept):,} rows and {size + len(sparse_effects):,} columns",
     )
 
-    def by_tile(row: Indices, target: Indices, value: Vector, order: Indices) -> Entries:
+    def by_tile(
+        row: arrays.Indices, target: arrays.Indices, value: arrays.Vector, order: arrays.Indices
+    ) -> Entries:
         starts = np.searchsorted(row, height * np.arange(count + 1))
-        places = slots(row[order] % height)
-        return Entries(slots(starts), places, slots(target[order]), value[order])
+        places = arrays.slots(row[order] % height)
+        return Entries(arrays.slots(starts), places, arrays.slots(target[order]), value[order])
 
     row = np.repeat(np.arange(len(kept)), lengths)
     row_start = sparse.indptr[row]
-    one, other = expand_ranges(row_start, np.arange(len(row)) - row_start)
+    one, other = arrays.expand_ranges(row_start, np.arange(len(row)) - row_start)
     rarer, commoner, pair = _distinct_pairs(column[one], column[other], np.bincount(column))
     order, run_tiles, run_lengths = _runs_first(row, sparse.indices, row_start, height)
     entries = by_tile(row, column * (size + 1), sparse.data, order)
@@ -178,18 +170,18 @@ def tile(design: Affine, kept: Indices, width: int, *, all_dense: bool = False) 
     return Tiling(
         dense=_dense_tiles(design, kept, is_dense),
         dense_effects=dense_effects,
-        sparse_effects=slots(sparse_effects),
+        sparse_effects=arrays.slots(sparse_effects),
         entries=entries,
-        entry_effects=slots(sparse_effects[entries.target // (size + 1)]),
-        run_starts=slots(np.searchsorted(run_tiles, np.arange(count + 1))),
-        run_lengths=slots(run_lengths),
+        entry_effects=arrays.slots(sparse_effects[entries.target // (size + 1)]),
+        run_starts=arrays.slots(np.searchsorted(run_tiles, np.arange(count + 1))),
+        run_lengths=arrays.slots(run_lengths),
         pairs=by_tile(row[one], pair, products, _interleaved(pair, row[one] // height)),
         pattern=Pattern.join(pattern),
     )
 
 
 def _runs_first(
-    row: Indices, effect: Indices, row_start: Indices, height: int
+    row: arrays.Indices, effect: arrays.Indices, row_start: arrays.Indices, height: int
 ) -> tuple[np.ndarray, ...]:
     """Return the order of the entries, and each run's tile and length."""
     tiles, places = np.divmod(row, height)
@@ -224,7 +216,9 @@ def _interleaved(targets: np.ndarray, segments: np.ndarray) -> np.ndarray:
     return order[np.argsort(rounds, kind="stable")]
 
 
-def _distinct_pairs(one: Indices, other: Indices, counts: Indices) -> tuple[np.ndarray, ...]:
+def _distinct_pairs(
+    one: arrays.Indices, other: arrays.Indices, counts: arrays.Indices
+) -> tuple[np.ndarray, ...]:
     """Return the distinct pairs of columns, and which each given pair is.
 
     They are sorted by their rarer column, as large designs' rows are, so memory is read in order.
@@ -239,7 +233,7 @@ def count_entries(design: Affine, width: int) -> np.ndarray:
     """Count each column's entries that are not zero."""
     filled = np.zeros(width)
     for columns, matrix in design.dense:
-        stride = max(1, ELEMENTS_AT_ONCE // max(1, len(columns)))
+        stride = max(1, arrays.ELEMENTS_AT_ONCE // max(1, len(columns)))
         for start in range(0, len(matrix), stride):
             np.add.at(filled, columns, np.count_nonzero(matrix[start : start + stride], axis=0))
     if design.sparse is not None:
@@ -254,7 +248,7 @@ def choose_dense(counts: np.ndarray, rows: int, fraction: float = _DENSE_FRACTIO
     return is_used if np.sum(is_used & ~is_dense) <= _FEW_COLUMNS else is_dense
 
 
-def sparse_part(design: Affine, kept: Indices, is_dense: np.ndarray) -> csr_array:
+def sparse_part(design: Affine, kept: arrays.Indices, is_dense: np.ndarray) -> csr_array:
     """Return rows `kept` of the columns that are not dense."""
     thin = tuple(
         (columns[~is_dense[columns]], matrix[:, ~is_dense[columns]])
@@ -268,13 +262,13 @@ def sparse_part(design: Affine, kept: Indices, is_dense: np.ndarray) -> csr_arra
     return sparse
 
 
-def _dense_tiles(design: Affine, kept: Indices, is_dense: np.ndarray) -> Tiles:
+def _dense_tiles(design: Affine, kept: arrays.Indices, is_dense: np.ndarray) -> arrays.Tiles:
     count, height = tile_shape(len(kept))
     place = np.cumsum(is_dense) - 1
-    tiles = aligned_zeros(count, int(is_dense.sum()), height)
+    tiles = arrays.aligned_zeros(count, int(is_dense.sum()), height)
     for columns, matrix in design.dense:
         # A slice of rows at a time, so that no second copy of a large design is ever held.
-        stride = max(1, ELEMENTS_AT_ONCE // (height * max(1, len(columns))))
+        stride = max(1, arrays.ELEMENTS_AT_ONCE // (height * max(1, len(columns))))
         for first in range(0, count, stride):
             some, rows = tiles[first : first + stride], kept[first * height :][: stride * height]
             padded = np.zeros((len(some) * height, len(columns)))

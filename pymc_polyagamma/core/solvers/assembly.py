@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, expand_ranges, slots
-from pymc_polyagamma.core.compiled.foreign import ForeignCall, blas
+from pymc_polyagamma.core.compiled.foreign import ForeignCall, routine_of
 from pymc_polyagamma.core.compiled.loops import add_multiple, clear
-from pymc_polyagamma.core.compiled.struct import Struct, interface, method
+from pymc_polyagamma.core.compiled.struct import Struct, interface, interpreted
 from pymc_polyagamma.core.record import LONG_EFFECT, NO_COEFFICIENT, Effects
 
 # Rows of T for one BLAS call. Short runs let a triangular T skip most of its zeros.
@@ -113,7 +113,6 @@ class TermAssembly(Assembly):
         self.first_value, self.second_value = slots(terms.first_value), slots(terms.second_value)
         self.factor = terms.factor
 
-    @method
     def add(self, gram: Vector, values: Vector, numbers: Vector) -> None:
         sources = gram if self.from_gram else values
         slot, source, factor = self.slot, self.source, self.factor
@@ -196,15 +195,15 @@ class LongAssembly(Assembly):
         self.short_cell, self.short_value, self.short_source, self.short_factor = terms.short
         self.products = () if matrix is None else tuple(self._products(terms.extent, matrix))
 
+    @interpreted
     def _products(self, extents: Indices, matrix: Vector) -> Iterator[ForeignCall]:
         size = self.loadings.shape[1]
         for start in range(0, len(extents), _ROWS_PER_CALL):
             run = slice(start, start + _ROWS_PER_CALL)
             left, right, extent = self.loadings[run], self.weighted[run], int(extents[run].max())
             operands = (1.0, left, size, right, size, 1.0, matrix, size)
-            yield ForeignCall(blas("dsyr2k"), "U", "N", extent, len(left), *operands)
+            yield ForeignCall(routine_of("blas", "dsyr2k"), "U", "N", extent, len(left), *operands)
 
-    @method
     def add(self, gram: Vector, values: Vector, numbers: Vector) -> None:
         sources = gram if self.from_gram else values
         loadings, weighted = self.flat_loadings, self.flat_weighted

@@ -10,17 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from pymc_polyagamma.core import record
 from pymc_polyagamma.core.arrays import Indices
-from pymc_polyagamma.core.record import Effects
+from pymc_polyagamma.core.solvers import low_rank, solver
 from pymc_polyagamma.core.solvers.assembly import Couplings, Loadings
-from pymc_polyagamma.core.solvers.low_rank import MOST_LOW_RANK
-from pymc_polyagamma.core.solvers.solver import Block
-from pymc_polyagamma.core.solvers.sparse import (
-    Elimination,
-    by_degree,
-    by_minimum_degree,
-    eliminate,
-)
+from pymc_polyagamma.core.solvers.sparse import Elimination, by_degree, by_minimum_degree, eliminate
 
 _ALWAYS_DENSE = 12
 # A hub is coupled to at least this share of the coefficients, and to this many.
@@ -33,29 +27,29 @@ _MOST_ENTRIES = 30_000_000
 
 
 def choose_blocks(
-    members: Indices, groups: Indices, effects: Effects, couplings: Sequence[Couplings]
-) -> list[Block]:
+    members: Indices, groups: Indices, effects: record.Effects, couplings: Sequence[Couplings]
+) -> list[solver.Block]:
     """Cover `members` with blocks. Coefficients with equal `groups` belong to one variable."""
     loadings = Loadings(effects, members)
-    if loadings.is_long.sum() > MOST_LOW_RANK:
+    if loadings.is_long.sum() > low_rank.MOST_LOW_RANK:
         is_dense = np.zeros(len(members), dtype=bool)
         is_dense[loadings.place[loadings.is_long[loadings.effect]]] = True
         dense, others = members[is_dense], members[~is_dense]
         if len(others) <= max(_MOST_JOINING, len(dense)):
-            return [Block(np.append(dense, others), effects, couplings)]
+            return [solver.Block(np.append(dense, others), effects, couplings)]
         rest = choose_blocks(others, groups, effects, couplings)
-        return [Block(dense, effects, couplings), *rest]
+        return [solver.Block(dense, effects, couplings), *rest]
     if len(members) <= _ALWAYS_DENSE:
-        return [Block(members, effects, couplings)]
+        return [solver.Block(members, effects, couplings)]
 
     graph = _coupling_graph(loadings, [c.select(~loadings.touches_long(c)) for c in couplings])
     is_hub = np.diff(graph.indptr) >= max(_HUB_FRACTION * len(members), _HUB_LINKS)
     if np.mean(is_hub) > 0.5:
-        return [Block(members, effects, couplings)]
+        return [solver.Block(members, effects, couplings)]
     blocks = []
     for nodes, head in _split(graph, np.flatnonzero(~is_hub), groups[members]):
         ordered = members[np.append(nodes[head.order] if head else nodes, np.flatnonzero(is_hub))]
-        blocks.append(Block(ordered, effects, couplings, head, loadings.is_long))
+        blocks.append(solver.Block(ordered, effects, couplings, head, loadings.is_long))
     return blocks
 
 

@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Matrix, Vector
-from pymc_polyagamma.core.compiled.foreign import ForeignCall, lapack
-from pymc_polyagamma.core.compiled.loops import add_multiple, dot, sum_of_logs
-from pymc_polyagamma.core.compiled.struct import Struct, interface, method
+from pymc_polyagamma.core.compiled import foreign, loops
+from pymc_polyagamma.core.compiled.struct import Struct, interface
 
 LAPACK_SIZE = 64  # Below this, the call and its threads' locks cost more than LAPACK saves.
 
@@ -38,47 +37,43 @@ class DenseFactor(Cholesky):
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.reciprocal = matrix, np.zeros(len(matrix))
 
-    @method
     def decompose(self) -> float:
         matrix, reciprocal = self.matrix, self.reciprocal
         for j in range(len(matrix)):
             for i in range(j, len(matrix)):
-                remainder = matrix[i, j] - dot(matrix[i], matrix[j], j)
+                remainder = matrix[i, j] - loops.dot(matrix[i], matrix[j], j)
                 if i == j:
                     if not 0 < remainder < math.inf:
                         return math.nan
                     reciprocal[j] = 1 / math.sqrt(remainder)
                 matrix[i, j] = remainder * reciprocal[j]
-        return -sum_of_logs(reciprocal)
+        return -loops.sum_of_logs(reciprocal)
 
-    @method
     def forward(self, vector: Vector) -> None:
         matrix, reciprocal = self.matrix, self.reciprocal
         for i in range(len(matrix)):
-            vector[i] = (vector[i] - dot(matrix[i], vector, i)) * reciprocal[i]
+            vector[i] = (vector[i] - loops.dot(matrix[i], vector, i)) * reciprocal[i]
 
-    @method
     def backward(self, vector: Vector) -> None:
         matrix, reciprocal = self.matrix, self.reciprocal
         for i in range(len(matrix) - 1, -1, -1):
             vector[i] *= reciprocal[i]
-            add_multiple(-vector[i], matrix[i], vector, i)
+            loops.add_multiple(-vector[i], matrix[i], vector, i)
 
 
 class LapackFactor(DenseFactor):
     """A dense factor that LAPACK computes."""
 
-    potrf: ForeignCall
+    potrf: foreign.ForeignCall
     status: Indices
 
     def __init__(self, matrix: Matrix) -> None:
         super().__init__(matrix)
         self.status = np.zeros(1, dtype=np.int64)
         # Fortran sees the transpose, so our lower triangle is its upper one.
-        size = len(matrix)
-        self.potrf = ForeignCall(lapack("dpotrf"), "U", size, matrix, size, self.status)
+        size, routine = len(matrix), foreign.routine_of("lapack", "dpotrf")
+        self.potrf = foreign.ForeignCall(routine, "U", size, matrix, size, self.status)
 
-    @method
     def decompose(self) -> float:
         self.status[0] = 0
         self.potrf.run()
@@ -86,7 +81,7 @@ class LapackFactor(DenseFactor):
             if self.status[0] != 0 or not 0 < self.matrix[j, j] < math.inf:
                 return math.nan
             self.reciprocal[j] = 1 / self.matrix[j, j]
-        return -sum_of_logs(self.reciprocal)
+        return -loops.sum_of_logs(self.reciprocal)
 
 
 def dense_factor(matrix: Matrix) -> DenseFactor:

@@ -11,7 +11,6 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, slots
 from pymc_polyagamma.core.compiled.loops import add_multiple, clear, copy, dot
-from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.solvers.dense import Cholesky, DenseFactor, dense_factor
 
 MOST_LOW_RANK = 6  # The most dense rows of T that are treated this way.
@@ -32,21 +31,17 @@ class LowRankFactor(Cholesky):
         self.core = dense_factor(np.zeros((rank, rank)))
         self.before, self.after = np.zeros((2, rank))
 
-    @method
     def decompose(self) -> float:
         return self.base.decompose() + self.core.decompose()
 
-    @method
     def forward(self, vector: Vector) -> None:
         self.base.forward(vector)
         self._correct(vector, True)
 
-    @method
     def backward(self, vector: Vector) -> None:
         self._correct(vector, False)
         self.base.backward(vector)
 
-    @method
     def _correct(self, vector: Vector, is_forward: bool) -> None:
         vectors, before, after = self.vectors, self.before, self.after
         for k in range(len(vectors)):
@@ -79,7 +74,6 @@ class SumsFactor(LowRankFactor):
         self.numbers, self.pinned, self.pinned_slots = numbers, slots(pinned), pinned_slots
         self.coordinates = np.zeros_like(self.core.matrix)
 
-    @method
     def decompose(self) -> float:
         vectors, r, core, count = self.vectors, self.coordinates, self.core.matrix, len(self.pinned)
         for k in range(count):
@@ -100,7 +94,6 @@ class SumsFactor(LowRankFactor):
                     core[i, j] -= r[2 * count + k, i] * r[2 * count + k, j]
         return result + self.core.decompose()
 
-    @method
     def _orthonormalise(self, k: int) -> None:
         """Gram-Schmidt, done twice for accuracy. Row k of `coordinates` is column k of R."""
         vector, coordinates, size = self.vectors[k], self.coordinates[k], self.vectors.shape[1]

@@ -4,23 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_polyagamma.core import record, resources
 from pymc_polyagamma.core.arrays import Indices, Slots, Vector, aligned_zeros, slots
 from pymc_polyagamma.core.compiled.loops import clear
-from pymc_polyagamma.core.compiled.struct import Struct, method
-from pymc_polyagamma.core.record import Effects
-from pymc_polyagamma.core.resources import require_memory
-from pymc_polyagamma.core.solvers.assembly import (
-    Assembly,
-    Couplings,
-    Loadings,
-    LongAssembly,
-    LongTerms,
-    TermAssembly,
-    expand_terms,
-)
+from pymc_polyagamma.core.compiled.struct import Struct, interpreted
+from pymc_polyagamma.core.solvers import assembly, low_rank, sparse
 from pymc_polyagamma.core.solvers.dense import LAPACK_SIZE, Cholesky
-from pymc_polyagamma.core.solvers.low_rank import SumsFactor
-from pymc_polyagamma.core.solvers.sparse import BorderedStorage, Elimination
 
 SOLVERS_AT_ONCE = 8  # Up to four for each of two chains.
 _BYTES_PER_TERM = 120  # While the list is being built.
@@ -38,24 +27,24 @@ class Block:
     def __init__(
         self,
         members: Indices,
-        effects: Effects,
-        couplings: Sequence[Couplings],
-        head: Elimination | None = None,
+        effects: record.Effects,
+        couplings: Sequence[assembly.Couplings],
+        head: sparse.Elimination | None = None,
         long: np.ndarray | bool = False,
     ) -> None:
         self.members = members
-        self.storage = BorderedStorage(head, len(members) - (len(head.order) if head else 0))
-        loadings = Loadings(effects, members, long)
+        self.storage = sparse.BorderedStorage(head, len(members) - (len(head.order) if head else 0))
+        loadings = assembly.Loadings(effects, members, long)
         counts = np.where(loadings.is_long, 0, loadings.counts)
         terms = sum(float(counts[part.first] @ counts[part.second]) for part in couplings)
-        require_memory(
+        resources.require_memory(
             8 * SOLVERS_AT_ONCE * self.storage.size + _BYTES_PER_TERM * terms,
             f"The precision matrix of {len(members):,} coefficients",
         )
         nodes = np.arange(len(members))
         self.diagonal_slots = slots(self.storage.slot(nodes, nodes))
-        self.assemblies: list[Assembly] = []
-        self.long_terms: list[LongTerms] = []
+        self.assemblies: list[assembly.Assembly] = []
+        self.long_terms: list[assembly.LongTerms] = []
         for part in couplings:
             self._add(part, loadings)
         self.factor_cost = self.storage.factor_cost + 1.2 * terms
@@ -67,13 +56,13 @@ class Block:
         self.draw_cost = 2 * self.solve_cost + 4 * len(members)
         self.uses_blas = bool(self.long_terms and not head) or self.storage.tail >= LAPACK_SIZE
 
-    def _add(self, couplings: Couplings, loadings: Loadings) -> None:
+    def _add(self, couplings: assembly.Couplings, loadings: assembly.Loadings) -> None:
         is_long = loadings.touches_long(couplings)
-        terms = expand_terms(couplings.select(~is_long), loadings)
+        terms = assembly.expand_terms(couplings.select(~is_long), loadings)
         slot = self.storage.slot(terms.row, terms.column)
-        self.assemblies.append(TermAssembly(terms, slot, couplings.from_gram))
+        self.assemblies.append(assembly.TermAssembly(terms, slot, couplings.from_gram))
         if is_long.any():
-            self.long_terms.append(LongTerms(couplings.select(is_long), loadings))
+            self.long_terms.append(assembly.LongTerms(couplings.select(is_long), loadings))
 
     def solver(self) -> "Solver":
         return Solver(self)
@@ -112,7 +101,7 @@ class Solver(Struct):
     log_determinant: float  # Of L, or NaN unless Q is positive definite.
     lost_digits: bool  # Whether rounding swamped a pivot.
     numbers: Vector
-    assemblies: tuple[Assembly, ...]
+    assemblies: tuple[assembly.Assembly, ...]
     factor: Cholesky
     head: int
     diagonal_slots: Slots
@@ -125,7 +114,8 @@ class Solver(Struct):
         long_parts = self._long_parts(block) if block.long_terms else []
         self.assemblies = (*block.assemblies, *long_parts)
 
-    def _long_parts(self, block: Block) -> list[Assembly]:
+    @interpreted
+    def _long_parts(self, block: Block) -> list[assembly.Assembly]:
         """Add long effects to a dense matrix directly, or to a sparse one as a low-rank term."""
         is_sparse, counts = block.storage.head > 0, [terms.shape[0] for terms in block.long_terms]
         vectors = aligned_zeros(3 if is_sparse else 2, sum(counts), len(block.members))
@@ -133,20 +123,18 @@ class Solver(Struct):
             pinned = np.concatenate([terms.first_place for terms in block.long_terms])
             stacked = vectors.reshape(-1, len(block.members))
             slot = block.diagonal_slots[pinned]
-            self.factor = SumsFactor(self.factor, self.numbers, stacked, pinned, slot)
+            self.factor = low_rank.SumsFactor(self.factor, self.numbers, stacked, pinned, slot)
         shares = np.split(vectors, np.cumsum(counts)[:-1], axis=1)
         return [
-            LongAssembly(terms, own[0], own[1], None if is_sparse else self.numbers)
+            assembly.LongAssembly(terms, own[0], own[1], None if is_sparse else self.numbers)
             for terms, own in zip(block.long_terms, shares, strict=True)
         ]
 
-    @method
     def assemble(self, gram: Vector, values: Vector) -> None:
         clear(self.numbers)
         for k in range(len(self.assemblies)):
             self.assemblies[k].add(gram, values, self.numbers)
 
-    @method
     def factorise(self, gram: Vector, values: Vector) -> None:
         numbers, slot, diagonal = self.numbers, self.diagonal_slots, self.diagonal
         self.assemble(gram, values)

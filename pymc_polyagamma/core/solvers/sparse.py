@@ -11,34 +11,19 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
-from pymc_polyagamma.core.arrays import (
-    ELEMENTS_PER_ITERATION,
-    Indices,
-    Matrix,
-    Slots,
-    Vector,
-    aligned_zeros,
-    slots,
-)
+from pymc_polyagamma.core import arrays
 from pymc_polyagamma.core.compiled.jit import cached
 from pymc_polyagamma.core.compiled.loops import add_gram, add_multiple, clear, dot, sum_of_logs
-from pymc_polyagamma.core.compiled.struct import method
-from pymc_polyagamma.core.solvers.dense import (
-    Cholesky,
-    DenseFactor,
-    dense_factor,
-    dense_factor_cost,
-    dense_solve_cost,
-)
+from pymc_polyagamma.core.solvers import dense
 
 
 @dataclass(frozen=True, eq=False)
 class Elimination:
     """An order of the nodes, and the entries of the factor below its diagonal, row after row."""
 
-    order: Indices
-    row: Indices
-    column: Indices
+    order: arrays.Indices
+    row: arrays.Indices
+    column: arrays.Indices
 
     @property
     def operations(self) -> float:
@@ -46,12 +31,12 @@ class Elimination:
         return float(counts @ counts) / 2
 
 
-def by_degree(graph: sparse.csr_array) -> Indices:
+def by_degree(graph: sparse.csr_array) -> arrays.Indices:
     """Order by the number of neighbours, which leaves nested groups and chains without fill."""
     return np.argsort(np.diff(graph.indptr), kind="stable")
 
 
-def by_minimum_degree(graph: sparse.csr_array) -> Indices:
+def by_minimum_degree(graph: sparse.csr_array) -> arrays.Indices:
     """Take SuperLU's multiple minimum degree ordering (Liu, 1985)."""
     # SciPy gives the ordering only with a factorisation; this one drops all but its diagonal.
     dominant = graph.astype(bool) + 2.0 * graph.shape[0] * sparse.eye_array(graph.shape[0])
@@ -60,7 +45,9 @@ def by_minimum_degree(graph: sparse.csr_array) -> Indices:
     return np.argsort(spilu(matrix, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", options=options).perm_c)
 
 
-def eliminate(graph: sparse.csr_array, order: Indices, most_entries: int) -> Elimination | None:
+def eliminate(
+    graph: sparse.csr_array, order: arrays.Indices, most_entries: int
+) -> Elimination | None:
     """Find the factor's pattern, or return None once it has more than `most_entries`."""
     lower = sparse.tril(graph[order][:, order], -1, format="csr")
     starts, neighbours = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
@@ -75,12 +62,12 @@ def eliminate(graph: sparse.csr_array, order: Indices, most_entries: int) -> Eli
 
 @cached
 def _walk_row_subtrees(
-    starts: Indices,
-    neighbours: Indices,
-    parent: Indices,
-    visited: Indices,
-    row: Indices,
-    column: Indices,
+    starts: arrays.Indices,
+    neighbours: arrays.Indices,
+    parent: arrays.Indices,
+    visited: arrays.Indices,
+    row: arrays.Indices,
+    column: arrays.Indices,
 ) -> int:
     """Row i of the factor is the nodes on the elimination tree's paths from its neighbours to i.
 
@@ -107,24 +94,26 @@ class BorderedStorage:
 
     def __init__(self, head: Elimination | None, tail: int) -> None:
         self.head, self.tail = 0 if head is None else len(head.order), tail
-        self.padded = -(-self.head // ELEMENTS_PER_ITERATION) * ELEMENTS_PER_ITERATION
+        self.padded = -(-self.head // arrays.ELEMENTS_PER_ITERATION) * arrays.ELEMENTS_PER_ITERATION
         row, column = (np.zeros(0, int),) * 2 if head is None else (head.row, head.column)
         by_column = np.argsort(column, kind="stable")
         self.row, self.column = row[by_column], column[by_column]
         nodes, by_row = np.arange(self.head + 1), np.argsort(self.row, kind="stable")
         starts = np.searchsorted(self.column, nodes), np.searchsorted(self.row[by_row], nodes)
-        self.lists = tuple(map(slots, (self.row, self.column, *starts, by_row)))
+        self.lists = tuple(map(arrays.slots, (self.row, self.column, *starts, by_row)))
         self.border_start = -(-tail * tail // 8) * 8
         self.diagonal_start = self.border_start + tail * self.padded
         self.size = self.diagonal_start + self.head + len(row)
 
-        self.solve_cost = dense_solve_cost(tail) + self.head * (1 + 0.15 * tail) + 1.5 * len(row)
-        self.factor_cost = dense_factor_cost(tail) + 0.1 * self.size
+        self.solve_cost = (
+            dense.dense_solve_cost(tail) + self.head * (1 + 0.15 * tail) + 1.5 * len(row)
+        )
+        self.factor_cost = dense.dense_factor_cost(tail) + 0.1 * self.size
         if head is not None:
             schur = self.head * (3 + 0.025 * tail * (tail + 6))
             self.factor_cost += schur + head.operations + len(row) * (6 + tail)
 
-    def slot(self, row: Indices, column: Indices) -> np.ndarray:
+    def slot(self, row: arrays.Indices, column: arrays.Indices) -> np.ndarray:
         """Locate entries of the lower triangle."""
         head = self.head
         if head == 0:
@@ -138,39 +127,40 @@ class BorderedStorage:
         in_tail = (row - head) * self.tail + column - head
         return np.where(row < head, in_head, np.where(column < head, in_border, in_tail))
 
-    def factor(self, numbers: Vector) -> Cholesky:
-        tail = dense_factor(numbers[: self.tail**2].reshape(self.tail, self.tail))
+    def factor(self, numbers: arrays.Vector) -> dense.Cholesky:
+        tail = dense.dense_factor(numbers[: self.tail**2].reshape(self.tail, self.tail))
         return BorderedFactor(self, numbers, tail) if self.head else tail
 
 
-class BorderedFactor(Cholesky):
+class BorderedFactor(dense.Cholesky):
     """After `decompose`, `border` holds the matrix's border times the head's L⁻ᵀ."""
 
-    tail: DenseFactor
-    border: Matrix
-    pivots: Vector
-    below: Vector
-    row: Slots
-    column: Slots
-    column_starts: Slots
-    row_starts: Slots
-    row_entries: Slots
-    inverse: Vector
-    inverse_root: Vector
-    work: Vector
-    complement: Vector
+    tail: dense.DenseFactor
+    border: arrays.Matrix
+    pivots: arrays.Vector
+    below: arrays.Vector
+    row: arrays.Slots
+    column: arrays.Slots
+    column_starts: arrays.Slots
+    row_starts: arrays.Slots
+    row_entries: arrays.Slots
+    inverse: arrays.Vector
+    inverse_root: arrays.Vector
+    work: arrays.Vector
+    complement: arrays.Vector
 
-    def __init__(self, storage: BorderedStorage, numbers: Vector, tail: DenseFactor) -> None:
+    def __init__(
+        self, storage: BorderedStorage, numbers: arrays.Vector, tail: dense.DenseFactor
+    ) -> None:
         self.tail = tail
         border = numbers[storage.border_start : storage.diagonal_start]
         self.border = border.reshape(storage.tail, storage.padded)
         head = numbers[storage.diagonal_start :]
         self.pivots, self.below = head[: storage.head], head[storage.head :]
         self.row, self.column, self.column_starts, self.row_starts, self.row_entries = storage.lists
-        self.inverse, self.inverse_root, self.work = aligned_zeros(3, storage.padded)
+        self.inverse, self.inverse_root, self.work = arrays.aligned_zeros(3, storage.padded)
         self.complement = np.zeros(storage.tail * (storage.tail + 1) // 2)
 
-    @method
     def decompose(self) -> float:
         if len(self.below):
             self._eliminate()
@@ -188,7 +178,6 @@ class BorderedFactor(Cholesky):
         result = self.tail.decompose() - sum_of_logs(inverse_root[: len(pivots)])
         return result if math.isfinite(result) else math.nan
 
-    @method
     def _eliminate(self) -> None:
         """Left-looking LDLᵀ: each column takes the updates of the columns in its row."""
         pivots, below, work, row = self.pivots, self.below, self.work, self.row
@@ -207,14 +196,12 @@ class BorderedFactor(Cholesky):
             for e in range(starts[j], starts[j + 1]):
                 below[e] = work[row[e]] / work[j]
 
-    @method
-    def _solve_head(self, vector: Vector) -> None:
+    def _solve_head(self, vector: arrays.Vector) -> None:
         row, column, below = self.row, self.column, self.below
         for e in range(len(below)):
             vector[row[e]] -= below[e] * vector[column[e]]
 
-    @method
-    def forward(self, vector: Vector) -> None:
+    def forward(self, vector: arrays.Vector) -> None:
         head, work, inverse_root = len(self.pivots), self.work, self.inverse_root
         self._solve_head(vector)
         for j in range(head):
@@ -224,8 +211,7 @@ class BorderedFactor(Cholesky):
             vector[head + i] -= dot(self.border[i], work, head)
         self.tail.forward(vector[head:])
 
-    @method
-    def backward(self, vector: Vector) -> None:
+    def backward(self, vector: arrays.Vector) -> None:
         head, work, inverse_root = len(self.pivots), self.work, self.inverse_root
         self.tail.backward(vector[head:])
         clear(work)

@@ -12,11 +12,8 @@ from scipy import sparse
 
 from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, slots
 from pymc_polyagamma.core.compiled.loops import add_gram, clear
-from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.record import System
-from pymc_polyagamma.core.solvers.assembly import Assembly, Couplings, Loadings, expand_terms
-from pymc_polyagamma.core.solvers.dense import dense_factor_cost
-from pymc_polyagamma.core.solvers.low_rank import LowRankFactor
+from pymc_polyagamma.core.solvers import assembly, dense, low_rank
 from pymc_polyagamma.core.solvers.solver import Block, Solver
 from pymc_polyagamma.core.solvers.sparse import Elimination
 
@@ -34,13 +31,13 @@ class Kinds(NamedTuple):
     scale: Vector
 
 
-def find_kinds(system: System, prior: Couplings) -> Kinds | None:
+def find_kinds(system: System, prior: assembly.Couplings) -> Kinds | None:
     """Return them if each coefficient has a proper prior of its own, and one column at most."""
     each, logits = np.arange(system.size), [x.predictors for x in system.likelihoods]
-    loadings = Loadings(system.effects, each)
+    loadings = assembly.Loadings(system.effects, each)
     if loadings.is_long.any() or max(map(len, logits)) != 1:
         return None
-    terms = expand_terms(prior, loadings)
+    terms = assembly.expand_terms(prior, loadings)
     seen = np.isin(loadings.effect, np.concatenate([x.columns() for own in logits for x in own]))
     place, value = loadings.place[seen], loadings.value[seen]
     is_diagonal = np.array_equal(np.sort(terms.row), each) and np.all(terms.row == terms.column)
@@ -57,7 +54,7 @@ def find_kinds(system: System, prior: Couplings) -> Kinds | None:
 class WideBlock(Block):
     """All of a system's coefficients. Its storage holds D, and a Gram matrix has ω at `omega`."""
 
-    def __init__(self, system: System, prior: Couplings, omega: Slots) -> None:
+    def __init__(self, system: System, prior: assembly.Couplings, omega: Slots) -> None:
         kinds, each = find_kinds(system, prior), np.arange(system.size)
         assert kinds
         super().__init__(each, system.effects, [prior], Elimination(each, each[:0], each[:0]))
@@ -72,18 +69,18 @@ class WideBlock(Block):
             firsts += [own[0]] * len(root)
         self.basis, self.root, self.omega = np.vstack(bases), np.vstack(roots), omega
         self.value, self.slot = slots(kinds.value[firsts]), self.diagonal_slots[kinds.place[firsts]]
-        self.factor_cost += dense_factor_cost(len(firsts))
+        self.factor_cost += dense.dense_factor_cost(len(firsts))
         self.solve_cost += 0.25 * self.basis.size
         self.draw_cost, self.uses_blas = 2 * self.solve_cost, True
 
     def solver(self) -> Solver:
         solver = Solver(self)
-        solver.factor = factor = LowRankFactor(solver.factor, self.basis)
+        solver.factor = factor = low_rank.LowRankFactor(solver.factor, self.basis)
         solver.assemblies = (*solver.assemblies, WideAssembly(self, factor.core.matrix))
         return solver
 
 
-class WideAssembly(Assembly):
+class WideAssembly(assembly.Assembly):
     """Sets the `core` of a factor, once D is assembled. `packed` is RΩRᵀ, for the `known` ω."""
 
     core: Matrix
@@ -100,7 +97,6 @@ class WideAssembly(Assembly):
         self.value, self.slot, self.weights = block.value, block.slot, np.zeros(len(core))
         self.known, self.packed = np.zeros(len(block.omega)), np.zeros(core.size // 2 + len(core))
 
-    @method
     def add(self, gram: Vector, values: Vector, numbers: Vector) -> None:
         known, weights, is_new = self.known, self.weights, False
         for i in range(len(known)):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from pymc_polyagamma.core.arrays import Indices
-from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.compiled.struct import Struct, interpreted
 from pymc_polyagamma.core.kernels.kernel import Kernel
 from pymc_polyagamma.core.variates.stream import Random
 
@@ -66,15 +66,16 @@ class Step(Struct):
     def mean_evaluations(self) -> float:
         return self.evaluations / self.moves if self.moves else self.kernel.evaluations
 
+    @interpreted
     def cost(self, frequency: float) -> float:
         """Return the counted operations of a sweep, at this frequency."""
         beginning, each = self.costs
         return min(frequency, 1) * beginning + frequency * self.mean_evaluations * each
 
+    @interpreted
     def clear_tallies(self) -> None:
         self.moves = self.accepted = self.evaluations = self.divergences = 0
 
-    @method
     def run(self, random: Random, gain: float) -> None:
         """Make the moves. With a `gain`, adapt the step sizes (Robbins and Monro, 1951)."""
         kernel, acceptance, sizes = self.kernel, self.kernel.acceptance, self.kernel.step_sizes

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, slots
 from pymc_polyagamma.core.compiled.loops import clear, copy
-from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.compiled.struct import Struct, interpreted
 from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.steps.step import Step
 from pymc_polyagamma.core.systems.density import Density
@@ -53,7 +53,6 @@ class Observer(Struct):
         self.states = state[None].repeat(states, axis=0)
         self.stride = max(1, length // max(1, states))
 
-    @method
     def note_jump(self, step: int) -> None:
         """Credit a step with the change since the last call."""
         state, previous, jumps = self.state, self.previous, self.jumps[step]
@@ -63,7 +62,6 @@ class Observer(Struct):
             jumps[k] += change * change
             previous[k] = state[k]
 
-    @method
     def note_state(self) -> None:
         state, mean, squares, count = self.state, self.mean, self.squares, self.count
         share = 1 / (count + 1)
@@ -78,6 +76,7 @@ class Observer(Struct):
             copy(state, self.states[count // self.stride])
         self.count += 1
 
+    @interpreted
     def correlations(self, indices: Indices) -> Matrix:
         """Estimate each element's correlation across each step, as 1 − E[jump²]/(2·variance)."""
         variance = np.where(self.squares > 0, self.squares / self.count, np.inf)[indices]
@@ -123,17 +122,18 @@ class Transition(Struct):
         self.sweeps, self.omega_period, self.reports_lp = 1, 1, True
         self.observe(Observer(self.state), gain=0.0)
 
+    @interpreted
     def observe(self, observer: Observer, gain: float) -> None:
         """Start all statistics afresh."""
         self.observer, self.gain = observer, gain
         for step in self.steps:
             step.clear_tallies()
 
+    @interpreted
     def sweep_cost(self) -> float:
         period = max(self.omega_period, self.correction.period)
         return sum(x.cost(x.frequency) / (period if x.uses_omega else 1) for x in self.steps)
 
-    @method
     def run(self, draws: Matrix, stats: Matrix) -> None:
         observer, moves = self.observer, self.moves
         for draw in range(len(draws)):
@@ -151,7 +151,6 @@ class Transition(Struct):
                 own[k] = own[k] / moves[k] if moves[k] else math.nan
             own[LP_STAT] = self._lp()
 
-    @method
     def _sweep(self, stats: Vector) -> None:
         self.clock += 1
         omega_period, rest_period = self.omega_period, self.correction.period
@@ -166,7 +165,6 @@ class Transition(Struct):
         if self.gain:
             self.observer.note_state()
 
-    @method
     def _take(self, step: Step, is_subsampled: bool, stats: Vector) -> None:
         for density in self.densities:
             density.follow_state()
@@ -182,7 +180,6 @@ class Transition(Struct):
         if step.divergences > divergences:
             stats[DIVERGING_STAT] = 1.0
 
-    @method
     def _lp(self) -> float:
         if len(self.densities) > 1 or not self.reports_lp:
             return math.nan

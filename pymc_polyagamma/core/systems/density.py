@@ -6,10 +6,9 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, aligned_zeros, slots
 from pymc_polyagamma.core.compiled.loops import clear, copy, dot
-from pymc_polyagamma.core.compiled.struct import Struct, brief, method
+from pymc_polyagamma.core.compiled.struct import Struct, brief
 from pymc_polyagamma.core.families.base import GRADIENT, VALUE
-from pymc_polyagamma.core.rows.interface import Rows
-from pymc_polyagamma.core.rows.tiling import Pattern
+from pymc_polyagamma.core.rows import interface, tiling
 from pymc_polyagamma.core.solvers.solver import Block, Solver
 from pymc_polyagamma.core.systems.effects import EffectMap
 from pymc_polyagamma.core.systems.prior import Prior
@@ -31,12 +30,11 @@ class Quadratic(Struct):
     distance: Vector
     stamp: int
 
-    def __init__(self, pattern: Pattern, effects: int) -> None:
+    def __init__(self, pattern: tiling.Pattern, effects: int) -> None:
         self.first, self.second = pattern
         self.anchor, self.slope, self.distance = (aligned_zeros(effects) for _ in range(3))
         self.gram = aligned_zeros(len(pattern.first))
 
-    @method
     def evaluate(self, effects: Vector, gradient: Vector) -> float:
         """Return the value, relative to the anchor's, and set the gradient."""
         anchor, distance, moved = self.anchor, self.distance, False
@@ -75,7 +73,7 @@ class Density(Struct):
     values: FixedValues
     effect_map: EffectMap
     prior: Prior
-    rows: Rows
+    rows: interface.Rows
     effects: Vector
     effect_gradient: Vector
     gradient: Vector
@@ -93,7 +91,7 @@ class Density(Struct):
         values: FixedValues,
         effect_map: EffectMap,
         prior: Prior,
-        rows: Rows,
+        rows: interface.Rows,
         effects: int,
     ) -> None:
         self.state, self.saved_state = state, state.copy()
@@ -104,7 +102,6 @@ class Density(Struct):
         self.known_effects, self.known_gradients = np.zeros((2, 2, effects))
         self.known_totals, self.known_parts = np.zeros(2), np.zeros(2, np.int64)
 
-    @method
     def follow_state(self) -> None:
         """Catch up with a θ that something else has moved."""
         if not self.values.refresh():
@@ -117,7 +114,6 @@ class Density(Struct):
     def update_effects(self) -> None:
         self.effect_map.apply(self.coefficients, self.values.numbers, self.effects)
 
-    @method
     def effects_at(self, states: Matrix, effects: Matrix) -> None:
         """Set the effects at each of some states, which overwrite the chain's own."""
         for k in range(len(states)):
@@ -125,19 +121,16 @@ class Density(Struct):
             self.values.refresh()
             self.effect_map.apply(self.coefficients, self.values.numbers, effects[k])
 
-    @method
     def lp_at(self, states: Matrix, lp: Vector) -> None:
         """Likewise set the log posterior density, with any hidden precisions integrated out."""
         for k in range(len(states)):
             copy(states[k], self.state[: states.shape[1]])
             lp[k] = self.posterior(VALUE) + self.prior.integrate_precisions()
 
-    @method
     def posterior(self, wanted: int) -> float:
         """Return `exact` plus the log terms of θ, or NaN if θ is invalid."""
         return self.exact(wanted) + self.values.log_density() if self.values.refresh() else math.nan
 
-    @method
     def exact(self, wanted: int) -> float:
         """Return the log density, set `gradient`, or both."""
         values, effect_gradient = self.values.numbers, self.effect_gradient
@@ -153,7 +146,6 @@ class Density(Struct):
         self.effect_map.transpose(effect_gradient, values, self.gradient)
         return total
 
-    @method
     def _recall_or_evaluate(self, wanted: int) -> float:
         effects = self.effects
         for slot in range(2):
@@ -178,24 +170,20 @@ class Density(Struct):
             copy(self.effect_gradient, self.known_gradients[slot])
         return total
 
-    @method
     def pin(self) -> None:
         """Keep the last pass that gave a value, until the next call."""
         self.pinned = self.latest
 
-    @method
     def save(self) -> None:
         """Remember the state, whose values must be valid and up to date."""
         copy(self.state, self.saved_state)
         self.values.save()
         self.pinned = self.latest
 
-    @method
     def restore(self) -> None:
         copy(self.saved_state, self.state)
         self.values.restore()
 
-    @method
     def approximate(self, likelihood: Quadratic) -> float:
         """Return the log density and set `gradient`, with `likelihood` for the rows."""
         values, size = self.values.numbers, len(likelihood.anchor)
@@ -227,7 +215,6 @@ class Conditional(Struct):
         self.solvers = tuple(block.solver() for _ in range(solvers))
         self.position = aligned_zeros(len(self.members))
 
-    @method
     def whiten_position(self) -> float:
         """Set `position`, and return the log density with the block integrated out, or NaN."""
         values, likelihood = self.density.values, self.likelihood
@@ -241,7 +228,6 @@ class Conditional(Struct):
         self.whiten_gradient(-1.0, position)
         return total + dot(position, position, len(position)) / 2 - solver.log_determinant
 
-    @method
     def whiten_gradient(self, sign: float, target: Vector) -> None:
         """Express the density's last gradient in whitened coordinates."""
         gradient, members = self.density.gradient, self.members
@@ -249,7 +235,6 @@ class Conditional(Struct):
             target[k] = sign * gradient[members[k]]
         self.solvers[self.current].factor.forward(target)
 
-    @method
     def move_to(self, target: Vector) -> None:
         """Set the coefficients to those at a whitened position."""
         position, coefficients, members = self.position, self.density.coefficients, self.members

@@ -1,9 +1,8 @@
 """The map from the coefficients to the effects, and its transpose."""
 
 from pymc_polyagamma.core.arrays import Vector, aligned_zeros
-from pymc_polyagamma.core.compiled.loops import clear, copy
-from pymc_polyagamma.core.compiled.runs import Runs
-from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.compiled import loops, runs
+from pymc_polyagamma.core.compiled.struct import Struct
 from pymc_polyagamma.core.record import NO_COEFFICIENT, Effects
 from pymc_polyagamma.core.rows.columns import Columns
 
@@ -11,28 +10,28 @@ from pymc_polyagamma.core.rows.columns import Columns
 class EffectMap(Struct):
     """T and t of `Effects`. All chains share one."""
 
-    linear: Runs
-    constant: Runs  # Its columns are the values.
+    linear: runs.Runs
+    constant: runs.Runs  # Its columns are the values.
 
     def __init__(self, effects: Effects) -> None:
         parts = (effects.effect, effects.coefficient, effects.value, effects.scale)
         is_constant = effects.coefficient == NO_COEFFICIENT
-        self.linear = Runs(*(x[~is_constant] for x in parts))
+        self.linear = runs.Runs(*(x[~is_constant] for x in parts))
+        effect, coefficient, value, scale = (x[~is_constant & (effects.value > 0)] for x in parts)
+        self.multipliers = runs.Runs(value, effect, coefficient, scale)
         effect, _, value, scale = (x[is_constant] for x in parts)
-        self.constant = Runs(effect, value, 0 * value, scale)
+        self.constant = runs.Runs(effect, value, 0 * value, scale)
 
-    @method
     def apply(self, coefficients: Vector, values: Vector, effects: Vector) -> None:
         """Set the effects."""
-        clear(effects)
+        loops.clear(effects)
         self.linear.add_product(coefficients, values, effects, False)
         if len(self.constant.row):
             self.constant.add_product(values, values, effects, False)
 
-    @method
     def transpose(self, effect_gradient: Vector, values: Vector, gradient: Vector) -> None:
         """Set the gradient over the coefficients. This may overwrite `effect_gradient`."""
-        clear(gradient)
+        loops.clear(gradient)
         self.linear.add_product(effect_gradient, values, gradient, True)
 
 
@@ -52,22 +51,20 @@ class LiftedEffectMap(EffectMap):
         self.inner, self.columns, self.known = inner, columns, aligned_zeros(first_logit)
         self.logits, self.work = aligned_zeros(2, columns.dense.shape[1])
 
-    @method
     def apply(self, coefficients: Vector, values: Vector, effects: Vector) -> None:
         known, changes = self.known, 0
         self.inner.apply(coefficients, values, effects[: len(known)])
         for k in range(len(known) if len(effects) > len(known) else 0):
             changes += known[k] != effects[k]
         if changes:  # A move starts where the last one ended, so often there are none.
-            copy(effects, known)
-            clear(self.logits)
+            loops.copy(effects, known)
+            loops.clear(self.logits)
             self.columns.add_product(effects, self.logits)
-        copy(self.logits, effects[len(known) :])
+        loops.copy(self.logits, effects[len(known) :])
 
-    @method
     def transpose(self, effect_gradient: Vector, values: Vector, gradient: Vector) -> None:
         residuals = effect_gradient[len(self.known) :]
         if len(residuals):
-            copy(residuals, self.work[: len(residuals)])
+            loops.copy(residuals, self.work[: len(residuals)])
             self.columns.add_gradient(self.work, effect_gradient)
         self.inner.transpose(effect_gradient, values, gradient)

@@ -16,10 +16,8 @@ from pymc_polyagamma.core.solvers.assembly import Couplings
 from pymc_polyagamma.core.solvers.blocking import choose_blocks
 from pymc_polyagamma.core.solvers.solver import SOLVERS_AT_ONCE
 from pymc_polyagamma.core.solvers.wide import WideBlock
+from pymc_polyagamma.core.systems import prior, routes, sufficient
 from pymc_polyagamma.core.systems.effects import EffectMap, LiftedEffectMap
-from pymc_polyagamma.core.systems.prior import PriorLayout
-from pymc_polyagamma.core.systems.routes import Route, choose_route
-from pymc_polyagamma.core.systems.sufficient import with_gaussian_rows
 
 _PASSES, _LEAST_DRAW_COST = 6, 1e4  # Of a typical draw, for a rough guess before a run.
 _BY_COLUMN = 3, 15  # How many times dearer a draw by column is, without and with local scales.
@@ -38,26 +36,26 @@ class SystemLayout:
         system: System,
         groups: Indices,
         rows: RowLayout | None = None,
-        route: Route | None = None,
+        route: routes.Route | None = None,
     ) -> None:
         self.system, self.groups = system, groups
         self.effects = system.effects.size
-        self.prior = PriorLayout(system.gaussian, self.effects)
+        self.prior = prior.PriorLayout(system.gaussian, self.effects)
         self.effect_map = EffectMap(system.effects)
         self.effects_cost = 1.2 * len(system.effects.effect)
         self.values_cost = system.values.function.cost if system.values else 0.0
         self.columns: Columns | None = None
         self.design_cost = 0.0  # Of a product with the columns, which the rows' costs leave out.
         self.route = (
-            "blocks" if rows else route or choose_route(system, groups, self.prior.couplings)
+            "blocks" if rows else route or routes.choose_route(system, groups, self.prior.couplings)
         )
         self.by_column = self.route == "columns"
         self.has_normal = any(rows.family.is_quadratic for rows in system.likelihoods)
         # To move with their coefficients, local scales need the likelihood apart from the prior.
         if self.route == "blocks" and not rows and not system.local_scales:
-            self.system = with_gaussian_rows(system)
+            self.system = sufficient.with_gaussian_rows(system)
         if self.system is not system:
-            system, self.prior = self.system, PriorLayout(self.system.gaussian, self.effects)
+            system, self.prior = self.system, prior.PriorLayout(self.system.gaussian, self.effects)
         self.is_gaussian = not rows and not system.likelihoods  # Given θ. Then it needs no ω.
         if self.route != "blocks":
             self._lay_out_columns()

@@ -13,8 +13,7 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices, Slots, Vector, slots
 from pymc_polyagamma.core.compiled.loops import copy
-from pymc_polyagamma.core.compiled.struct import method
-from pymc_polyagamma.core.formulas.callables import Function
+from pymc_polyagamma.core.formulas import callables, expressions, program
 from pymc_polyagamma.core.record import LAPLACE, Precisions, Problem, System, Values
 from pymc_polyagamma.core.systems.prior import Prior, PriorLayout
 
@@ -68,7 +67,6 @@ class HeavyPrior(Prior):
         self.indices = slots(precisions.indices)
         self.rows = slots(np.flatnonzero(np.isin(layout.weight_value, precisions.values)))
 
-    @method
     def integrate_precisions(self) -> float:
         total = 0.0
         for k in range(len(self.rows)):
@@ -81,25 +79,15 @@ class HeavyPrior(Prior):
             self.terms[self.rows[k]] = term
         return total
 
-    @method
     def squared_residual(self, k: int) -> float:
         return -2 * self.terms[self.rows[k]] / self.state[self.indices[k]]
-
-
-class _One(Function):
-    def __init__(self) -> None:
-        self.inputs, self.outputs = np.zeros(0), np.ones(1)
-
-    @method
-    def run(self) -> bool:
-        return True
 
 
 class _NoTheta:
     cost = 0.0
 
-    def bind(self) -> Function:
-        return _One()
+    def bind(self) -> callables.Function:
+        return callables.ProgramFunction(program.Program([], [{0: expressions.constant(1.0)}]))
 
     bind_gradient = bind  # Without θ, no move asks for it.
 
@@ -118,12 +106,12 @@ class _MixedValues:
     def cost(self) -> float:
         return self.plain.function.cost + self.plain.size + len(self.sources)
 
-    def bind(self) -> Function:
+    def bind(self) -> callables.Function:
         count = len(self.sources)
         sizes = len(self.plain.inputs) + count, self.plain.size + count
         return _Mixed(self.plain.function.bind(), self, *map(np.zeros, sizes))
 
-    def bind_gradient(self) -> Function:
+    def bind_gradient(self) -> callables.Function:
         inner = self.plain.function.bind_gradient()
         inputs = np.zeros(len(inner.inputs) + 2 * len(self.sources))
         return _MixedGradient(inner, self, inputs, inner.outputs)
@@ -135,14 +123,14 @@ class _MixedValues:
         return np.insert(values, first, precisions * values[self.sources])
 
 
-class _Wrapper(Function):
-    inner: Function
+class _Wrapper(callables.Function):
+    inner: callables.Function
     sources: Slots
     theta: int
     first: int
 
     def __init__(
-        self, inner: Function, mixed: _MixedValues, inputs: Vector, outputs: Vector
+        self, inner: callables.Function, mixed: _MixedValues, inputs: Vector, outputs: Vector
     ) -> None:
         self.inner, self.inputs, self.outputs = inner, inputs, outputs
         self.sources, self.theta = slots(mixed.sources), len(mixed.plain.inputs)
@@ -150,7 +138,6 @@ class _Wrapper(Function):
 
 
 class _Mixed(_Wrapper):
-    @method
     def run(self) -> bool:
         inner, sources, outputs, first = self.inner, self.sources, self.outputs, self.first
         copy(self.inputs, inner.inputs)
@@ -165,7 +152,6 @@ class _Mixed(_Wrapper):
 class _MixedGradient(_Wrapper):
     """Only θ gets a gradient."""
 
-    @method
     def run(self) -> bool:
         inner, sources, theta, first = self.inner, self.sources, self.theta, self.first
         precisions, weights = self.inputs[theta:], self.inputs[theta + len(sources) :]

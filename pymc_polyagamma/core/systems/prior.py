@@ -6,9 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from pymc_polyagamma.core.arrays import Slots, Vector, slots
-from pymc_polyagamma.core.compiled.loops import clear, copy, dot
-from pymc_polyagamma.core.compiled.runs import Runs
-from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.compiled import loops, runs
+from pymc_polyagamma.core.compiled.struct import Struct
 from pymc_polyagamma.core.record import Affine, GaussianRows
 from pymc_polyagamma.core.resources import require_memory
 from pymc_polyagamma.core.rows.tiling import BYTES_PER_GRAM_ENTRY
@@ -32,9 +31,9 @@ class PriorLayout:
         first, second, source, factor = map(np.concatenate, zip(*each, strict=True))
         self.couplings = Couplings(first, second, source, factor, from_gram=False)
         entries = self.matrix.tocoo()
-        self.runs = Runs(entries.row, entries.col, 0 * entries.row, entries.data)
+        self.runs = runs.Runs(entries.row, entries.col, 0 * entries.row, entries.data)
         each_row = np.arange(len(self.offset))
-        self.weights = Runs(each_row, each_row, self.weight_value, -self.weight)
+        self.weights = runs.Runs(each_row, each_row, self.weight_value, -self.weight)
         self.cost = 2.0 * (self.matrix.nnz + len(self.offset))
 
 
@@ -60,9 +59,9 @@ def _couplings(matrix: sparse.csr_array, rows: GaussianRows) -> tuple[np.ndarray
 class Prior(Struct):
     """`terms` and `slopes` keep each row's log density, and its derivative, from the last call."""
 
-    matrix: Runs
+    matrix: runs.Runs
     offset: Vector
-    weights: Runs
+    weights: runs.Runs
     weight_value: Slots
     terms: Vector
     slopes: Vector
@@ -72,26 +71,23 @@ class Prior(Struct):
         self.weight_value = slots(layout.weight_value)
         self.terms, self.slopes = np.zeros((2, len(layout.offset)))
 
-    @method
     def log_density(self, effects: Vector, values: Vector) -> float:
         residuals, slopes, weights = self.terms, self.slopes, self.weights
-        copy(self.offset, residuals)
+        loops.copy(self.offset, residuals)
         self.matrix.add_product(effects, values, residuals, False)
-        clear(slopes)
+        loops.clear(slopes)
         weights.add_product(residuals, values, slopes, False)
-        total = dot(slopes, residuals, len(slopes)) / 2
+        total = loops.dot(slopes, residuals, len(slopes)) / 2
         for k in range(len(slopes)):
             residuals[k] *= 0.5 * slopes[k]
         return total
 
-    @method
     def evaluate(self, effects: Vector, values: Vector, gradient: Vector) -> float:
         """Return the log density, and add its gradient over the effects."""
         total = self.log_density(effects, values)
         self.matrix.add_product(self.slopes, values, gradient, True)
         return total
 
-    @method
     def integrate_precisions(self) -> float:
         """Take any hidden precisions out of the last `terms`, and return how much that adds."""
         return 0.0

@@ -10,9 +10,7 @@ from pymc_polyagamma.core.arrays import Indices
 from pymc_polyagamma.core.record import Affine, System
 from pymc_polyagamma.core.rows.columns import product_cost
 from pymc_polyagamma.core.rows.tiling import choose_dense, count_entries, gram_cost, sparse_part
-from pymc_polyagamma.core.solvers.assembly import Couplings
-from pymc_polyagamma.core.solvers.dense import dense_factor_cost
-from pymc_polyagamma.core.solvers.wide import find_kinds
+from pymc_polyagamma.core.solvers import assembly, dense, wide
 
 Route = Literal["blocks", "rows", "columns"]
 
@@ -25,20 +23,20 @@ _LARGEST_RANK, _LARGEST_SHARE, _BASIS_SIZES = (1200, 400), 0.75, range(2000, 20_
 _MOST_NEIGHBOURS, _LONGEST_STENCIL = 3, 16  # Those of a planar mesh, and of a bicubic spline.
 
 
-def choose_route(system: System, groups: Indices, prior: Couplings) -> Route:
+def choose_route(system: System, groups: Indices, prior: assembly.Couplings) -> Route:
     """Return the quickest. Equal `groups` mark one variable's coefficients."""
     predictors = [x for rows in system.likelihoods for x in rows.predictors]
     rows, size = sum(map(len, predictors)), system.effects.size
     is_wide = system.size > rows > 0
     has_omega = all(x.family.has_omega for x in system.likelihoods)
-    if is_wide and not (has_omega and system.values) and (kinds := find_kinds(system, prior)):
+    if is_wide and not (has_omega and system.values) and (kinds := wide.find_kinds(system, prior)):
         rank = int(np.minimum(np.bincount(kinds.kind), rows).sum())
         largest = min(_LARGEST_RANK[has_omega], _LARGEST_SHARE * system.size)
         if rank <= largest and rank * system.size in _BASIS_SIZES:
             return "rows"
     # Under local scales, and under any on a wide design, blocks mix no better than columns.
     quick = 0.0 if system.local_scales or (is_wide and system.values) else _QUICK
-    most = _GRAMS * gram_cost(rows * size, size, 0, 0) + _FACTORS * dense_factor_cost(size)
+    most = _GRAMS * gram_cost(rows * size, size, 0, 0) + _FACTORS * dense.dense_factor_cost(size)
     if not rows or most < quick:
         return "blocks"
     variables = np.zeros(size, np.int64)
@@ -65,5 +63,5 @@ def _costs(predictor: Affine, variables: Indices) -> tuple[float, float, float]:
     sizes = np.bincount(parts)
     is_filled = np.bincount(parts, np.diff(graph.indptr)) > _MOST_NEIGHBOURS * sizes
     is_filled |= (sizes > 1) & (lengths.max(initial=0) > _LONGEST_STENCIL)
-    factors = sum(map(dense_factor_cost, [width, *sizes[is_filled].tolist()]))
+    factors = sum(map(dense.dense_factor_cost, [width, *sizes[is_filled].tolist()]))
     return gram, factors, product_cost(height * width, sparse.nnz) + 4 * height

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Slots, Vector, slots
 from pymc_polyagamma.core.compiled.loops import copy, dot
-from pymc_polyagamma.core.compiled.struct import Struct, brief, method
+from pymc_polyagamma.core.compiled.struct import Struct, brief, interpreted
 from pymc_polyagamma.core.formulas.callables import Function
 from pymc_polyagamma.core.record import Values
 
@@ -23,11 +23,11 @@ class Rejections(Struct):
     def __init__(self, state: Vector) -> None:
         self.state, self.latest = state, np.empty((_KEPT, len(state)))
 
-    @method
     def note(self) -> None:
         copy(self.state, self.latest[self.count % len(self.latest)])
         self.count += 1
 
+    @interpreted
     def states(self) -> Matrix:
         return self.latest[: self.count]
 
@@ -47,15 +47,12 @@ class FixedValues(Struct):
         """Follow the state, and say whether θ is valid."""
         return True
 
-    @method
     def log_density(self) -> float:
         return 0.0
 
-    @method
     def save(self) -> None:
         """Remember the present values, which must be valid."""
 
-    @method
     def restore(self) -> None:
         """Go back to them, as the state has done."""
 
@@ -92,7 +89,6 @@ class LiveValues(FixedValues):
                 self.rejections.note()
         return self.is_valid
 
-    @method
     def read_state(self) -> bool:
         """Copy θ into `inputs`, and say whether it has changed."""
         state, indices, inputs = self.state, self.indices, self.inputs
@@ -102,22 +98,18 @@ class LiveValues(FixedValues):
             inputs[k] = state[indices[k]]
         return changed
 
-    @method
     def renumber(self) -> None:
         self.last_version += 1
         self.version = self.last_version
 
-    @method
     def log_density(self) -> float:
         return dot(self.log_terms, self.ones, len(self.ones))
 
-    @method
     def save(self) -> None:
         copy(self.numbers, self.saved_numbers)
         copy(self.inputs, self.saved_inputs)
         self.saved_version = self.version
 
-    @method
     def restore(self) -> None:
         copy(self.saved_numbers, self.numbers)
         copy(self.saved_inputs, self.inputs)

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
-from pymc_polyagamma.core.rows.interface import Rows
-from pymc_polyagamma.core.rows.pooled import LocalChunks, PooledRows, chunk_count
+from pymc_polyagamma.core.rows import interface, pooled
 from pymc_polyagamma.core.systems.density import Conditional, Density, Quadratic
 from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.core.systems.mixtures import HeavyPrior
@@ -33,12 +32,12 @@ class Workspace:
         layout: SystemLayout,
         state: Vector,
         threads: int = 1,
-        wrap: Callable[[Rows], Rows] = lambda rows: rows,
+        wrap: Callable[[interface.Rows], interface.Rows] = lambda rows: rows,
     ) -> None:
         system, hidden = layout.system, layout.system.precisions
         self.layout, self.state = layout, state
         self.values = LiveValues(system.values, state) if system.values else FixedValues(state)
-        self._chunks: LocalChunks | None = None
+        self._chunks: pooled.LocalChunks | None = None
         self.density = Density(
             state,
             system.coefficients,
@@ -56,14 +55,14 @@ class Workspace:
         blocks = layout.reference_blocks
         self.blocks = [Conditional(self.density, self.by_block, x, solvers) for x in blocks]
 
-    def _bind_rows(self, threads: int) -> Rows:
+    def _bind_rows(self, threads: int) -> interface.Rows:
         rows, effects = self.layout.rows, self.layout.effects
         gather = getattr(rows, "gather", None)  # Rows that are held elsewhere bring their own.
         if gather is None:
-            if (chunks := chunk_count(rows, effects)) == 1:
+            if (chunks := pooled.chunk_count(rows, effects)) == 1:
                 return rows.bind(0)
-            gather = self._chunks = LocalChunks(rows, chunks, threads)
-        return PooledRows(gather, rows, effects)
+            gather = self._chunks = pooled.LocalChunks(rows, chunks, threads)
+        return pooled.PooledRows(gather, rows, effects)
 
     def fit_reference(self, states: Matrix | None = None) -> None:
         """Average the likelihood's slope and curvature over some states, or take the present's."""

@@ -14,9 +14,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Tiles, Vector
-from pymc_polyagamma.core.compiled.foreign import Callback
-from pymc_polyagamma.core.compiled.loops import copy, dot
-from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.compiled import foreign, loops
+from pymc_polyagamma.core.compiled.struct import Struct, interpreted
 from pymc_polyagamma.core.families.base import VALUE, Evaluator
 from pymc_polyagamma.core.kernels.kernel import acceptance_probability
 from pymc_polyagamma.core.systems.density import Density
@@ -33,7 +32,7 @@ _TUNING_SLACK = 2.0  # A dispersed chain may be this many radii away, and will s
 class RowSupply(Struct):
     """The batch of arrivals with the seed `key`. It is used up to `time`, and to index `first`."""
 
-    callback: Callback
+    callback: foreign.Callback
     evaluator: Evaluator
     givens: Matrix
     quadratic: Vector
@@ -54,7 +53,7 @@ class RowSupply(Struct):
     def __init__(self, source: Source, frame: Frame, sums: Survey) -> None:
         self._source, self._frame = source, frame
         (_, count, width), inputs = sums.heavy.design.shape, sums.heavy.inputs.shape[1]
-        self.callback = Callback(self._fetch)
+        self.callback = foreign.Callback(self._fetch)
         family, height = source.family, 2 * _ROWS_AT_ONCE
         self.evaluator = family.evaluator(count, family.pairs(count, False), [], height)
         self.givens, self.quadratic = np.zeros((inputs - count, height)), np.zeros(height)
@@ -62,12 +61,12 @@ class RowSupply(Struct):
         longest = _MOST_TESTS * self._frame.typical_span
         self.time = self.duration = longest / max(1.0, longest * sums.rate / rows)
 
+    @interpreted
     def _fetch(self) -> None:
         times, batch = arrivals(self._source, self._frame, self.key, self.duration)
         self.times, self.fetched_key = np.append(times, _LONGEST), self.key
         self.design, self.inputs, self.slopes, self.curvature, self.rates = batch
 
-    @method
     def log_ratio(self, old: Vector, new: Vector, span: float, random: Random) -> float:
         """Return what replaces ΣΔrᵢ in a Metropolis test, given that |Δrᵢ| ≤ bᵢ = rateᵢ·span.
 
@@ -91,7 +90,6 @@ class RowSupply(Struct):
                 self.first += count
         return total
 
-    @method
     def _thin(self, count: int, old: Vector, new: Vector, span: float, random: Random) -> float:
         """Thin the next `count` arrivals, and return Σ log(φ′ᵢ/φᵢ) over those that are kept."""
         predictors, givens, quadratic = self.evaluator.predictors, self.givens, self.quadratic
@@ -100,7 +98,7 @@ class RowSupply(Struct):
             row, distance = self.first + (place >> 1), new if place & 1 else old
             quadratic[place] = 0.0
             for k in range(size):
-                predictors[k, place] = dot(self.design[row, k], distance, len(distance))
+                predictors[k, place] = loops.dot(self.design[row, k], distance, len(distance))
             for k in range(size):
                 slope = self.slopes[row, k]
                 for m in range(size):
@@ -132,14 +130,13 @@ class Correction(Struct):
     def __init__(self) -> None:
         self.period, self.supplies = 1, tuple[RowSupply, ...]()
 
+    @interpreted
     def review(self, is_tuning: bool) -> None:
         """Subsample from now on only if the state is near enough for that to be of use."""
 
-    @method
     def open(self, is_subsampled: bool) -> None:
         """Precede a step. Unless it is subsampled, every evaluation then reads all the rows."""
 
-    @method
     def close(self, deferred: float, random: Random) -> bool:
         """Follow a step, which may have `deferred` a log ratio. Undo it, or say that it stands."""
         return True
@@ -179,48 +176,44 @@ class SubsampledTest(Correction):
         self.effects = np.zeros((2, len(density.effects)))
         self.distances = np.zeros((2, len(frame.root)))
 
+    @interpreted
     def review(self, is_tuning: bool) -> None:
         self._measure(0)
         is_near = self.norms[0] <= self.radius * (_TUNING_SLACK if is_tuning else 1)
         self.period = self._subsampled_period if is_near else 1
         self._switch(self.period > 1)
 
-    @method
     def open(self, is_subsampled: bool) -> None:
         self._switch(is_subsampled)
         if is_subsampled:
-            copy(self.state, self.saved)
+            loops.copy(self.state, self.saved)
             self._measure(0)
 
-    @method
     def close(self, deferred: float, random: Random) -> bool:
         stands = not self.surrogate.is_on or self._passes(deferred, random)
         if not stands:
-            copy(self.saved, self.state)
+            loops.copy(self.saved, self.state)
         self._switch(self.period > 1)
         return stands
 
-    @method
     def _switch(self, is_on: bool) -> None:
         if self.surrogate.is_on != is_on:
             self.surrogate.is_on = is_on
             self.density.known_parts[0] = self.density.known_parts[1] = 0
 
-    @method
     def _measure(self, point: int) -> None:
         density, surrogate, distance = self.density, self.surrogate, self.distances[point]
         density.follow_state()
         density.update_effects()
-        copy(density.effects, self.effects[point])
+        loops.copy(density.effects, self.effects[point])
         for j in range(len(distance)):
             distance[j] = density.effects[surrogate.used[j]] - surrogate.centre[j]
         square = 0.0
         for j in range(len(distance)):
-            z = dot(self.root[j], distance, len(distance))
+            z = loops.dot(self.root[j], distance, len(distance))
             square += z * z
         self.norms[point] = math.sqrt(square)
 
-    @method
     def _passes(self, deferred: float, random: Random) -> bool:
         self._measure(1)
         old, new = self.norms[0], self.norms[1]

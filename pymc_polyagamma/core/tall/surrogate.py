@@ -8,7 +8,6 @@ from scipy.special import chdtri
 
 from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, slots
 from pymc_polyagamma.core.compiled.loops import dot
-from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.record import Affine, LikelihoodRows
 from pymc_polyagamma.core.rows.interface import RowLayout, Rows
 from pymc_polyagamma.core.rows.passes import Passes, TiledRows
@@ -94,13 +93,11 @@ class Surrogate(Rows):
         self.slope, self.curvature = expansion.slope, expansion.curvature
         self.is_on, self.distance = True, np.zeros(len(self.used))
 
-    @method
     def augment(
         self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
     ) -> None:
         self.whole.augment(effects, phase, key, gradient, gram)
 
-    @method
     def evaluate(self, effects: Vector, wanted: int, gradient: Vector) -> float:
         if not self.is_on:
             return self.whole.evaluate(effects, wanted, gradient)
@@ -115,6 +112,5 @@ class Surrogate(Rows):
             total += rows.evaluate(effects, wanted, gradient)
         return total
 
-    @method
     def curve(self, effects: Matrix, gradient: Vector, gram: Vector) -> None:
         self.whole.curve(effects, gradient, gram)

@@ -13,17 +13,8 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Vector, Words
 from pymc_polyagamma.core.compiled.jit import inlined, routine
 from pymc_polyagamma.core.compiled.vector_math import exp_negative, log_positive, recast
-from pymc_polyagamma.core.variates.deviates import gamma, inverse_gaussian, poisson
-from pymc_polyagamma.core.variates.peeled_terms import FITS, GROWTH
+from pymc_polyagamma.core.variates import deviates, peeled_terms, unit
 from pymc_polyagamma.core.variates.stream import LANES, normal, uniform
-from pymc_polyagamma.core.variates.unit import (
-    PI_SQUARED,
-    TABLE_LIMIT,
-    TILE,
-    UNIT_SIZE,
-    fill_unit,
-    unit_workspace,
-)
 
 # r never exceeds the ceiling, and is above the floor up to FLOOR_END.
 RATE_CEILING, RATE_FLOOR, FLOOR_END = 1.58, 1.233, 2.1
@@ -31,18 +22,18 @@ RATE_CEILING, RATE_FLOOR, FLOOR_END = 1.58, 1.233, 2.1
 _PEELING_LOAD = 5.0
 
 # The scratch that follows the unit sampler's in a workspace.
-SHAPES, TILTS, TOTALS, _TIMES, JUMPS_END = (UNIT_SIZE + part * TILE for part in range(5))
+SHAPES, TILTS, TOTALS, _TIMES, JUMPS_END = (unit.UNIT_SIZE + part * unit.TILE for part in range(5))
 
 # Rows (log a, s, m, log of a·Γ(s + ½)/√(2π)) of all the fits, one fit after another.
 _TERMS = np.array(
     [
         (log_a, s, m, log_a + math.lgamma(s + 0.5) - math.log(2 * math.pi) / 2)
-        for terms in FITS.values()
+        for terms in peeled_terms.FITS.values()
         for log_a, s, m in terms
     ]
 )
-_STARTS = np.cumsum([0, *map(len, FITS.values())])
-_CEILINGS = np.array(list(FITS))
+_STARTS = np.cumsum([0, *map(len, peeled_terms.FITS.values())])
+_CEILINGS = np.array(list(peeled_terms.FITS))
 # A fit serves until it has so many candidates that the next one's added terms are cheaper.
 _LOADS = np.append(0.7 * np.diff(_STARTS, 2) / _CEILINGS[:-1], math.inf)
 MAX_SHAPE = 1e12
@@ -51,7 +42,7 @@ SUM_LIMIT = 32
 
 # More scratch: the row of each draw by jumps, each row's end in the queue, a tile of unit draws,
 # and the queue of their tilts.
-_ROWS, _ENDS, _DRAWS, _QUEUE = (JUMPS_END + part * TILE for part in range(4))
+_ROWS, _ENDS, _DRAWS, _QUEUE = (JUMPS_END + part * unit.TILE for part in range(4))
 
 
 @routine
@@ -60,9 +51,9 @@ def jump_rate(x: float) -> float:
     if x < 0.5:
         q = exp_negative(2.0 / x)
         fourth = q * q * q * q
-        rise = math.expm1(PI_SQUARED / 8.0 * x)
+        rise = math.expm1(unit.PI_SQUARED / 8.0 * x)
         return (rise + 2.0 * (1.0 + rise) * (fourth - q - q * fourth * fourth)) / x
-    q = exp_negative(PI_SQUARED * x)  # Jacobi's transformation of the same series.
+    q = exp_negative(unit.PI_SQUARED * x)  # Jacobi's transformation of the same series.
     cube = q * q * q
     return (math.sqrt(2.0 * math.pi * x) * (1.0 + q + cube + cube * cube) - 1.0) / x
 
@@ -87,16 +78,16 @@ def _all_jumps(stream: Words, g: float, time: float) -> float:
 @routine
 def _peeled_jumps(stream: Words, h: float, g: float) -> float:
     """Return the sum of the jumps: a gamma draw for each term, and thinning for what is left."""
-    spread = 1.0 / math.sqrt(g * g - 2.0 * GROWTH)
+    spread = 1.0 / math.sqrt(g * g - 2.0 * peeled_terms.GROWTH)
     fit = 0
     while h * spread > _LOADS[fit]:
         fit += 1
     total = 0.0
     for term in range(_STARTS[fit], _STARTS[fit + 1]):
         shape, rate = _TERMS[term, 1] + 0.5, _TERMS[term, 2] + 0.5 * g * g
-        count = poisson(stream, h * math.exp(_TERMS[term, 3] - shape * math.log(rate)))
+        count = deviates.poisson(stream, h * math.exp(_TERMS[term, 3] - shape * math.log(rate)))
         if count > 0.0:
-            total += gamma(stream, count * shape) / rate
+            total += deviates.gamma(stream, count * shape) / rate
     time = _CEILINGS[fit] * h * spread + math.log(uniform(stream))
     while time > 0.0:
         time += math.log(uniform(stream))
@@ -105,7 +96,7 @@ def _peeled_jumps(stream: Words, h: float, g: float) -> float:
         left, log_x = jump_rate(x), math.log(x)
         for term in range(_STARTS[fit], _STARTS[fit + 1]):
             left -= math.exp(_TERMS[term, 0] + _TERMS[term, 1] * log_x - _TERMS[term, 2] * x)
-        if uniform(stream) * _CEILINGS[fit] * math.exp(GROWTH * x) < left:
+        if uniform(stream) * _CEILINGS[fit] * math.exp(peeled_terms.GROWTH * x) < left:
             total += x
     return total
 
@@ -122,9 +113,9 @@ def draw_by_jumps(stream: Words, workspace: Vector, count: int) -> None:
         for lane in range(LANES if start + LANES < count else count - start):
             at = np.uint64(start + lane)
             h, z = workspace[np.uint64(SHAPES) + at], workspace[np.uint64(TILTS) + at]
-            g = 0.5 * (math.sqrt(PI_SQUARED + z * z) if z < 1e150 else z)
+            g = 0.5 * (math.sqrt(unit.PI_SQUARED + z * z) if z < 1e150 else z)
             deviate, mean = workspace[np.uint64(TOTALS) + at], h / g
-            factor = inverse_gaussian(h * g, deviate, uniform(stream, lane))
+            factor = deviates.inverse_gaussian(h * g, deviate, uniform(stream, lane))
             workspace[np.uint64(TOTALS) + at] = mean * factor
             workspace[np.uint64(TILTS) + at] = g
             arrival = log_positive(1.0 / uniform(stream, lane))
@@ -140,7 +131,7 @@ def draw_by_jumps(stream: Words, workspace: Vector, count: int) -> None:
 
 def general_workspace() -> Vector:
     """Return one thread's tables and scratch for `fill_general`. `fill_unit` can use it too."""
-    return unit_workspace(size=_QUEUE + SUM_LIMIT * TILE)
+    return unit.unit_workspace(size=_QUEUE + SUM_LIMIT * unit.TILE)
 
 
 @inlined
@@ -151,7 +142,7 @@ def _share_out(workspace: Vector, h: Vector, z: Vector, out: Vector) -> tuple[in
         shape, size = h[row], abs(z[row])
         if shape >= 0.0 and shape <= MAX_SHAPE and size < math.inf:
             out[row] = 0.0
-            units = np.int64(shape) if shape < SUM_LIMIT and size < TABLE_LIMIT else 0
+            units = np.int64(shape) if shape < SUM_LIMIT and size < unit.TABLE_LIMIT else 0
             if shape > units:
                 workspace[SHAPES + count], workspace[TILTS + count] = shape - units, size
                 workspace[_ROWS + count] = recast(row)
@@ -181,9 +172,11 @@ def fill_general(stream: Words, workspace: Vector, h: Vector, z: Vector, out: Ve
         out[recast(workspace[_ROWS + index])] = workspace[TOTALS + index]
     # Overwrite the queue with prefix sums of its draws. A row's total is a difference of two.
     total, before = 0.0, 0.0
-    for start in range(_QUEUE, end, TILE):
-        count = TILE if start + TILE < end else end - start
-        fill_unit(stream, workspace, workspace[start : start + count], workspace[_DRAWS:_QUEUE])
+    for start in range(_QUEUE, end, unit.TILE):
+        count = unit.TILE if start + unit.TILE < end else end - start
+        unit.fill_unit(
+            stream, workspace, workspace[start : start + count], workspace[_DRAWS:_QUEUE]
+        )
         for index in range(count):
             workspace[np.uint64(start + index)] = total
             total += workspace[_DRAWS + index]

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Vector, Words, aligned_zeros
 from pymc_polyagamma.core.compiled.jit import inlined, routine
-from pymc_polyagamma.core.compiled.struct import Struct, method
+from pymc_polyagamma.core.compiled.struct import Struct
 
 LANES = 64
 # Where each of the lanes' four state words begins.
@@ -118,11 +118,9 @@ class Random(Struct):
     def __init__(self, stream: Words) -> None:
         self.stream = stream
 
-    @method
     def uniform(self) -> float:
         return uniform(self.stream)
 
-    @method
     def fill_normal(self, target: Vector) -> None:
         """Fill `target` with standard normal deviates."""
         stream = self.stream

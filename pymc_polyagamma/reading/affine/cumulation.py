@@ -13,8 +13,7 @@ from pymc_polyagamma.core.arrays import Indices, expand_ranges
 from pymc_polyagamma.core.resources import require_memory
 from pymc_polyagamma.core.state import FIRST, RunningSums, accumulate
 from pymc_polyagamma.graph.movement import Shape, element_numbers
-from pymc_polyagamma.reading.affine.effect_table import EffectTable
-from pymc_polyagamma.reading.affine.forms import Form, entry_rows, sparse_rows
+from pymc_polyagamma.reading.affine import effect_table, forms
 
 _SHORTEST_WALK = 16
 # A step that is far smaller than the others would be lost in the rounding of their sum.
@@ -23,12 +22,12 @@ _ROUNDING = 4 * np.finfo(float).eps
 _BYTES_PER_ENTRY = 100  # With the copies that are made on the way to the sampler.
 
 
-def cumulated(form: Form, axis: int | None, effects: EffectTable) -> Form:
+def cumulated(form: forms.Form, axis: int | None, effects: effect_table.EffectTable) -> forms.Form:
     """Return the cumulative sum, with entries only where an effect has not yet cancelled."""
     shape, axis = _along(form.shape, axis)
     offset = None if form.offset is None else form.offset.reshape(shape).cumsum(axis).reshape(-1)
     matrix = effects.expanded(form.matrix())
-    line, place = _lines(shape, axis, entry_rows(matrix))
+    line, place = _lines(shape, axis, forms.entry_rows(matrix))
     order = np.lexsort((place, line, matrix.indices))
     line = line[order]
     place = place[order]
@@ -47,11 +46,11 @@ def cumulated(form: Form, axis: int | None, effects: EffectTable) -> Form:
     entry, places = expand_ranges(place, counts)
     rows = np.moveaxis(element_numbers(shape), axis, -1).reshape(-1)
     where = (rows[line[entry] * shape[axis] + places], effect[entry])
-    return Form(shape, offset, (csr_array((sums[entry], where), matrix.shape),))
+    return forms.Form(shape, offset, (csr_array((sums[entry], where), matrix.shape),))
 
 
 def find_sums(
-    form: Form, axis: int | None, effects: EffectTable, coefficients: slice
+    form: forms.Form, axis: int | None, effects: effect_table.EffectTable, coefficients: slice
 ) -> RunningSums | None:
     """Choose coordinates for some coefficients in which the cumulative sum of `form` telescopes.
 
@@ -69,7 +68,7 @@ def find_sums(
 
     kept = np.flatnonzero((entry_of[column] != FIRST) & (matrix.data != 0))
     entry = entry_of[column[kept]]
-    line, place = _lines(shape, axis, entry_rows(matrix)[kept])
+    line, place = _lines(shape, axis, forms.entry_rows(matrix)[kept])
     # A step is in its line once, unlike a drift. Of several lines, it follows the first.
     pairs, first, counts = np.unique(line * size + own[entry], True, return_counts=True)
     once = first[counts == 1][np.unique(pairs[counts == 1] % size, True)[1]]
@@ -89,12 +88,12 @@ def find_sums(
     return sums
 
 
-def differences(sums: RunningSums, shape: Shape, start: int) -> Form:
+def differences(sums: RunningSums, shape: Shape, start: int) -> forms.Form:
     """Write a variable in terms of its running sums, which are the effects from `start` on."""
     is_linked, reciprocal = sums.previous != FIRST, 1 / sums.weight
-    own = sparse_rows(reciprocal, start + np.arange(len(is_linked)), np.ones(len(is_linked)))
-    before = sparse_rows(-reciprocal[is_linked], start + sums.previous[is_linked], is_linked)
-    return Form(shape, None, (own, before)).merged()
+    own = forms.sparse_rows(reciprocal, start + np.arange(len(is_linked)), np.ones(len(is_linked)))
+    before = forms.sparse_rows(-reciprocal[is_linked], start + sums.previous[is_linked], is_linked)
+    return forms.Form(shape, None, (own, before)).merged()
 
 
 def _along(shape: Shape, axis: int | None) -> tuple[Shape, int]:

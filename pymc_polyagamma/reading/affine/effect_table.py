@@ -10,15 +10,7 @@ from pymc_polyagamma.core.arrays import Indices, expand_ranges
 from pymc_polyagamma.core.record import LONG_EFFECT, NO_COEFFICIENT, Effects
 from pymc_polyagamma.errors import TooLargeError
 from pymc_polyagamma.graph.movement import element_numbers
-from pymc_polyagamma.reading.affine.forms import (
-    ABSENT,
-    MOST_DENSE_BLOCKS,
-    Dense,
-    Form,
-    MatrixPart,
-    entry_rows,
-    sparse_rows,
-)
+from pymc_polyagamma.reading.affine import forms
 from pymc_polyagamma.reading.affine.value_table import ONE, Scaled, ValueTable, distinct
 
 # Elements with more terms than this become effects before they are repeated this many times.
@@ -52,24 +44,24 @@ class EffectTable:
         parts = self._coefficient[entries], self._value[entries], self._scale[entries]
         return Effects(len(effects), owner, *parts)
 
-    def form(self, tensor: Scaled) -> Form:
+    def form(self, tensor: Scaled) -> forms.Form:
         """Write a tensor that is free of the coefficients as a form."""
         if tensor.is_constant:
-            return Form.constant(tensor.scale)
+            return forms.Form.constant(tensor.scale)
         varying = tensor.value != ONE
         numbers, labels = np.unique(tensor.value[varying], return_inverse=True)
         ones = np.ones(len(numbers), np.int64)
         effects = self._add(ones, NO_COEFFICIENT * ones, numbers, ones)
-        block = sparse_rows(tensor.scale[varying], effects[labels], varying.reshape(-1))
-        constant = Form.constant(np.where(varying, 0, tensor.scale))
+        block = forms.sparse_rows(tensor.scale[varying], effects[labels], varying.reshape(-1))
+        constant = forms.Form.constant(np.where(varying, 0, tensor.scale))
         return replace(constant, blocks=(block,))
 
-    def take(self, form: Form, index: np.ndarray) -> Form:
+    def take(self, form: forms.Form, index: np.ndarray) -> forms.Form:
         """Pick elements by number, without multiplying the size of long sums."""
         if index.size >= _MANY_REPEATS * form.size:
             terms = sum(
-                np.count_nonzero(x.rows != ABSENT) * len(x.columns)
-                if isinstance(x, Dense)
+                np.count_nonzero(x.rows != forms.ABSENT) * len(x.columns)
+                if isinstance(x, forms.Dense)
                 else x.nnz
                 for x in form.blocks
             )
@@ -77,22 +69,22 @@ class EffectTable:
                 form = self.collapsed(form)
         return form.take(index)
 
-    def broadcast(self, form: Form, *shapes: tuple[int, ...]) -> Form:
+    def broadcast(self, form: forms.Form, *shapes: tuple[int, ...]) -> forms.Form:
         shape = np.broadcast_shapes(form.shape, *shapes)
         if shape == form.shape:
             return form
         return self.take(form, np.broadcast_to(element_numbers(form.shape), shape))
 
-    def collapsed(self, form: Form) -> Form:
+    def collapsed(self, form: forms.Form) -> forms.Form:
         """Make one effect of each element."""
         matrix = form.matrix()
         parts = self.select(matrix.indices)
-        rows = entry_rows(matrix)[parts.effect]
+        rows = forms.entry_rows(matrix)[parts.effect]
         counts = np.bincount(rows, minlength=form.size)
         scale = parts.scale * matrix.data[parts.effect]
-        effects = np.full(form.size, ABSENT)
+        effects = np.full(form.size, forms.ABSENT)
         effects[counts > 0] = self._add(counts[counts > 0], parts.coefficient, parts.value, scale)
-        return replace(Form.of_effects(effects.reshape(form.shape)), offset=form.offset)
+        return replace(forms.Form.of_effects(effects.reshape(form.shape)), offset=form.offset)
 
     def expanded(self, matrix: csr_array) -> csr_array:
         """Rewrite a matrix over effects of one entry each, but for the long ones."""
@@ -109,20 +101,22 @@ class EffectTable:
         scales = np.append(parts.scale, np.ones(len(long)))
         return matrix @ csr_array((scales, where), (matrix.shape[1], new[-1] + 1))
 
-    def multiply(self, form: Form, factor: Scaled) -> Form:
+    def multiply(self, form: forms.Form, factor: Scaled) -> forms.Form:
         """Multiply elementwise, with a new effect for each distinct pair of effect and value."""
         form = self.broadcast(form, factor.shape)
         flat = factor.flat(form.shape)
         if not factor.is_constant:
             blocks = tuple(self._times(block, flat.value) for block in form.merged().blocks)
             offset = Scaled(form.offsets, np.where(form.offsets == 0, ONE, flat.value))
-            form = replace(Form((form.size,), None, blocks) + self.form(offset), shape=form.shape)
+            form = replace(
+                forms.Form((form.size,), None, blocks) + self.form(offset), shape=form.shape
+            )
         return form.scaled(flat.scale)
 
-    def constant_product(self, matrix: Any, form: Form) -> Form:
+    def constant_product(self, matrix: Any, form: forms.Form) -> forms.Form:
         """Return ``matrix @ form``, for a constant matrix, dense or sparse, and a matrix form."""
         (rows, inner), columns = matrix.shape, form.shape[1]
-        if issparse(matrix) or columns > MOST_DENSE_BLOCKS or _is_sparse_square(matrix):
+        if issparse(matrix) or columns > forms.MOST_DENSE_BLOCKS or _is_sparse_square(matrix):
             operator = csr_array(matrix, dtype=float)
             if columns != 1:
                 operator = csr_array(kron(operator, eye_array(columns), format="csr"))
@@ -131,20 +125,24 @@ class EffectTable:
             form = self.collapsed(form)
         weights, blocks = form.matrix(), []
         for column in range(columns):
-            places = np.full((rows, columns), ABSENT)
+            places = np.full((rows, columns), forms.ABSENT)
             places[:, column] = np.arange(rows)
             part = weights[column::columns]
             if _picks_effects(part) and part.nnz == inner:
-                blocks.append(Dense.of(matrix, part.indices.astype(np.int64), places.reshape(-1)))
+                blocks.append(
+                    forms.Dense.of(matrix, part.indices.astype(np.int64), places.reshape(-1))
+                )
             elif part.nnz:
                 effects = np.unique(part.indices).astype(np.int64)
-                blocks.append(Dense.of(matrix @ part[:, effects], effects, places.reshape(-1)))
+                blocks.append(
+                    forms.Dense.of(matrix @ part[:, effects], effects, places.reshape(-1))
+                )
         offset = None
         if form.offset is not None:
             offset = (matrix @ form.offset.reshape(form.shape)).reshape(-1)
-        return Form((rows, columns), offset, tuple(blocks))
+        return forms.Form((rows, columns), offset, tuple(blocks))
 
-    def matrix_product(self, matrix: Scaled, form: Form) -> Form:
+    def matrix_product(self, matrix: Scaled, form: forms.Form) -> forms.Form:
         """Return ``matrix @ form`` for two matrices, with one effect for each element set by θ."""
         if matrix.is_constant:
             return self.constant_product(matrix.scale, form)
@@ -160,15 +158,15 @@ class EffectTable:
         constant = np.where(matrix.value == ONE, matrix.scale, 0)
         return result + self.constant_product(constant, form) if constant.any() else result
 
-    def _times(self, block: MatrixPart, value: Indices) -> MatrixPart:
-        if isinstance(block, Dense):
-            used = np.unique(value[block.rows != ABSENT])
+    def _times(self, block: forms.MatrixPart, value: Indices) -> forms.MatrixPart:
+        if isinstance(block, forms.Dense):
+            used = np.unique(value[block.rows != forms.ABSENT])
             if len(used) == 1:
                 columns = self._products(block.columns, used.repeat(len(block.columns)))
                 return replace(block, columns=columns)
             block = block.to_sparse()
-        effects = self._products(block.indices, value[entry_rows(block)])
-        return sparse_rows(block.data, effects, np.diff(block.indptr))
+        effects = self._products(block.indices, value[forms.entry_rows(block)])
+        return forms.sparse_rows(block.data, effects, np.diff(block.indptr))
 
     def _products(self, effects: Indices, values: Indices) -> Indices:
         first, labels = distinct(effects, values)

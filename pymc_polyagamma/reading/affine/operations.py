@@ -17,28 +17,12 @@ from pytensor.tensor.blockwise import Blockwise
 from scipy.sparse import issparse
 
 from pymc_polyagamma.compat import indexed_part
-from pymc_polyagamma.core.record import LONG_EFFECT
-from pymc_polyagamma.core.state import RunningSums
+from pymc_polyagamma.core import record, state
+from pymc_polyagamma.graph import movement, traversal
 from pymc_polyagamma.graph.dependence import Dependence, Variables
 from pymc_polyagamma.graph.evaluate import evaluate
-from pymc_polyagamma.graph.movement import (
-    data_inputs,
-    element_numbers,
-    is_copy,
-    is_increment,
-    sources,
-)
-from pymc_polyagamma.graph.traversal import (
-    core_op_of,
-    inputs_of,
-    matrix_solver,
-    postorder,
-    scalar_op_of,
-)
-from pymc_polyagamma.reading.affine.cumulation import cumulated, differences
-from pymc_polyagamma.reading.affine.effect_table import EffectTable
+from pymc_polyagamma.reading.affine import cumulation, effect_table, value_table
 from pymc_polyagamma.reading.affine.forms import Form, end_to_end
-from pymc_polyagamma.reading.affine.value_table import Scaled, ValueTable
 
 _FEW_SUMS = 4
 # An index that θ sets costs one value for each pair of an input and an output element.
@@ -50,8 +34,8 @@ class Algebra:
 
     def __init__(self, dependence: Dependence, coefficients: Variables, size: int) -> None:
         self.dependence, self.coefficients = dependence, coefficients
-        self.values = ValueTable(dependence)
-        self.effects = EffectTable(size, self.values)
+        self.values = value_table.ValueTable(dependence)
+        self.effects = effect_table.EffectTable(size, self.values)
 
     def carrier(self, factors: Sequence[Variable]) -> int | None:
         """Return which of the factors of a product is best written as a form, if any is."""
@@ -61,9 +45,9 @@ class Algebra:
         return varying[0] if len(varying) == 1 else None
 
     def move(self, variable: Variable, *forms: Form) -> Form:
-        if is_copy(variable):
+        if movement.is_copy(variable):
             return forms[0]
-        index = sources(variable, [form.shape for form in forms], self.dependence)
+        index = movement.sources(variable, [form.shape for form in forms], self.dependence)
         return self.effects.take(end_to_end(forms), index)
 
     def add(self, variable: Variable, *forms: Form) -> Form:
@@ -91,33 +75,35 @@ class Algebra:
 
     def switch(self, variable: Variable, *branches: Form) -> Form:
         """Choose by a condition that θ sets; a constant one is mere data movement."""
-        operands = self.values.scaled(variable.owner.inputs[0]), Scaled.constant(0.0)
+        operands = self.values.scaled(variable.owner.inputs[0]), value_table.Scaled.constant(0.0)
         masks = [self.values.mask(test, *operands) for test in (pt.neq, pt.eq)]
         return self.add(variable, *map(self.effects.multiply, branches, masks))
 
     def increment(self, variable: Variable, base: Form, added: Form) -> Form:
-        givens = self.dependence.point | {variable.owner.inputs[0]: element_numbers(base.shape)}
+        givens = self.dependence.point | {
+            variable.owner.inputs[0]: movement.element_numbers(base.shape)
+        }
         indices = {x: self.dependence.number(x) for x in variable.owner.inputs[2:]}
         targets = np.asarray(evaluate(indexed_part(variable.owner), givens | indices))
-        added = added.take(np.broadcast_to(element_numbers(added.shape), targets.shape))
+        added = added.take(np.broadcast_to(movement.element_numbers(added.shape), targets.shape))
         return base + added.added_into(targets, base.shape)
 
     def total(self, variable: Variable, form: Form) -> Form:
         axes = variable.owner.op.axis
         summed = form.summed(range(len(form.shape)) if axes is None else axes)
         # As one effect, a sum over a whole variable leaves the rows that use it sparse.
-        is_long = summed.size <= _FEW_SUMS and form.size > LONG_EFFECT * summed.size
+        is_long = summed.size <= _FEW_SUMS and form.size > record.LONG_EFFECT * summed.size
         return self.effects.collapsed(summed) if is_long else summed
 
     def cumulative_sum(self, variable: Variable, form: Form) -> Form:
-        return cumulated(form, variable.owner.op.axis, self.effects)
+        return cumulation.cumulated(form, variable.owner.op.axis, self.effects)
 
     def dot(self, variable: Variable, form: Form) -> Form:
         inputs = variable.owner.inputs
         on_right = self.carrier(inputs) == 1
         return self._product(form, self.values.scaled(inputs[not on_right]), on_right)
 
-    def _product(self, form: Form, other: Scaled, on_right: bool) -> Form:
+    def _product(self, form: Form, other: value_table.Scaled, on_right: bool) -> Form:
         """Return ``other @ form``, or ``form @ other``."""
         if len(form.shape) > 2 or len(other.shape) > 2:
             return self._batched_dot(form, other, on_right)
@@ -131,25 +117,25 @@ class Algebra:
         product = self.effects.matrix_product(other, form)
         return replace(product if on_right else product.transposed(), shape=shape)
 
-    def _batched_dot(self, form: Form, other: Scaled, on_right: bool) -> Form:
+    def _batched_dot(self, form: Form, other: value_table.Scaled, on_right: bool) -> Form:
         """Multiply stacks of matrices, as a sum over the middle axis of an elementwise product."""
         form_axis, other_axis = (-3, -1) if on_right else (-1, -3)
-        form = form.take(np.expand_dims(element_numbers(form.shape), form_axis))
+        form = form.take(np.expand_dims(movement.element_numbers(form.shape), form_axis))
         terms = self.effects.multiply(form, other.map(lambda x: np.expand_dims(x, other_axis)))
         product = terms.summed([len(terms.shape) - 2])
         return product if other.is_constant else self.effects.collapsed(product)
 
     def solve(self, variable: Variable, form: Form) -> Form:
         matrix = variable.owner.inputs[0]
-        solver = Blockwise(matrix_solver(core_op_of(variable)))
+        solver = Blockwise(traversal.matrix_solver(traversal.core_op_of(variable)))
         inverse = solver(matrix, np.eye(self.dependence.shape(matrix)[0]))
         return self._product(form, self.values.scaled(inverse), on_right=True)
 
     def select(self, variable: Variable, form: Form) -> Form:
         """Index by integers that θ sets, as a product with a matrix of indicators."""
-        numbers = pt.constant(element_numbers(form.shape))
+        numbers = pt.constant(movement.element_numbers(form.shape))
         chosen = self.values.scaled(variable.owner.op(numbers, *variable.owner.inputs[1:]))
-        candidates = Scaled.constant(np.arange(form.size))
+        candidates = value_table.Scaled.constant(np.arange(form.size))
         indicators = self.values.mask(pt.eq, chosen.map(lambda x: x.reshape(-1, 1)), candidates)
         picked = self.effects.matrix_product(indicators, replace(form, shape=(form.size, 1)))
         return replace(picked, shape=chosen.shape)
@@ -177,15 +163,15 @@ class Linearizer(Algebra):
         self._forms: dict[Variable, Form] = {}
         for value, start in starts.items():
             shape = dependence.point[value].shape
-            if isinstance(sums := dependence.charts.get(value), RunningSums):
-                self._forms[value] = differences(sums, shape, start)
+            if isinstance(sums := dependence.charts.get(value), state.RunningSums):
+                self._forms[value] = cumulation.differences(sums, shape, start)
             else:
-                self._forms[value] = Form.of_effects(element_numbers(shape, start))
+                self._forms[value] = Form.of_effects(movement.element_numbers(shape, start))
 
     def form(self, tensor: Variable) -> Form:
         """Return the form of a tensor, which must have been proved affine in the coefficients."""
         with np.errstate(all="ignore"):
-            for variable in postorder([tensor], self._operands, known=self._forms):
+            for variable in traversal.postorder([tensor], self._operands, known=self._forms):
                 self._forms[variable] = self._build(variable)
         return self._forms[tensor]
 
@@ -193,8 +179,8 @@ class Linearizer(Algebra):
         """List those on the way to some affine tensors that have no other inside them."""
         found: list[Variable] = []
         after: set[Variable] = set()
-        for variable in postorder(tensors, self._operands):
-            if not after.isdisjoint(inputs_of(variable)):
+        for variable in traversal.postorder(tensors, self._operands):
+            if not after.isdisjoint(traversal.inputs_of(variable)):
                 after.add(variable)
             elif (rule := self._rule(variable)) and rule.build is Algebra.cumulative_sum:
                 after.add(variable)
@@ -227,22 +213,22 @@ class Linearizer(Algebra):
 
 def rule_for(variable: Variable, dependence: Dependence) -> Rule | None:
     """Look a tensor's operation up in the table."""
-    if moved := data_inputs(variable, dependence):
+    if moved := movement.data_inputs(variable, dependence):
         return Rule(Algebra.move, terms=moved)
     if variable.owner is None or not dependence.has_fixed_shapes(variable):
         return None
     if not getattr(variable.type, "dtype", "").startswith(("f", "i")):
         return None
     inputs = variable.owner.inputs
-    if is_increment(variable):
+    if movement.is_increment(variable):
         is_fixed = all(map(dependence.is_constant, inputs[2:]))
         is_sum = not getattr(variable.owner.op, "ignore_duplicates", False)
         return Rule(Algebra.increment, terms=inputs[:2]) if is_fixed and is_sum else None
-    if (scalar_op := scalar_op_of(variable)) is not None:
+    if (scalar_op := traversal.scalar_op_of(variable)) is not None:
         make = _ELEMENTWISE.get(type(scalar_op))
     else:
-        core = type(core_op_of(variable)).__name__
-        is_batched = core_op_of(variable) is not variable.owner.op
+        core = type(traversal.core_op_of(variable)).__name__
+        is_batched = traversal.core_op_of(variable) is not variable.owner.op
         make = None if is_batched and core not in _MAY_BE_BATCHED else _OPERATIONS.get(core)
     return make(variable, dependence) if make else None
 
@@ -254,30 +240,38 @@ def affine_inputs(variable: Variable, dependence: Dependence) -> list[Variable]:
 
 
 def _division(x: Variable, dependence: Dependence) -> Rule:
-    return Rule(Algebra.divide, terms=inputs_of(x)[:1], modifiers=inputs_of(x)[1:])
+    return Rule(
+        Algebra.divide, terms=traversal.inputs_of(x)[:1], modifiers=traversal.inputs_of(x)[1:]
+    )
 
 
 def _switch(x: Variable, dependence: Dependence) -> Rule:
-    return Rule(Algebra.switch, terms=inputs_of(x)[1:], modifiers=inputs_of(x)[:1])
+    return Rule(
+        Algebra.switch, terms=traversal.inputs_of(x)[1:], modifiers=traversal.inputs_of(x)[:1]
+    )
 
 
 def _power(x: Variable, dependence: Dependence) -> Rule | None:
-    base, exponent = inputs_of(x)
+    base, exponent = traversal.inputs_of(x)
     return Rule(Algebra.keep, terms=[base]) if dependence.scalar(exponent) == 1 else None
 
 
 def _cumulation(x: Variable, dependence: Dependence) -> Rule | None:
-    return Rule(Algebra.cumulative_sum, terms=inputs_of(x)) if x.owner.op.mode == "add" else None
+    return (
+        Rule(Algebra.cumulative_sum, terms=traversal.inputs_of(x))
+        if x.owner.op.mode == "add"
+        else None
+    )
 
 
 def _solution(x: Variable, dependence: Dependence) -> Rule | None:
-    matrix, right_side = inputs_of(x)
+    matrix, right_side = traversal.inputs_of(x)
     is_single = matrix.type.ndim == 2
     return Rule(Algebra.solve, terms=[right_side], modifiers=[matrix]) if is_single else None
 
 
 def _selection(x: Variable, dependence: Dependence) -> Rule | None:
-    source, *indices = inputs_of(x)
+    source, *indices = traversal.inputs_of(x)
     if dependence.is_random(x):
         return None
     is_small = math.prod(dependence.shape(source) + dependence.shape(x)) <= _MOST_INDICATORS
@@ -287,10 +281,10 @@ def _selection(x: Variable, dependence: Dependence) -> Rule | None:
 _Entry = Callable[[Variable, Dependence], Rule | None]
 
 _ELEMENTWISE: dict[type, _Entry] = {
-    ps.Add: lambda x, _: Rule(Algebra.add, terms=inputs_of(x)),
-    ps.Sub: lambda x, _: Rule(Algebra.subtract, terms=inputs_of(x)),
-    ps.Neg: lambda x, _: Rule(Algebra.negate, terms=inputs_of(x)),
-    ps.Mul: lambda x, _: Rule(Algebra.multiply, factors=inputs_of(x)),
+    ps.Add: lambda x, _: Rule(Algebra.add, terms=traversal.inputs_of(x)),
+    ps.Sub: lambda x, _: Rule(Algebra.subtract, terms=traversal.inputs_of(x)),
+    ps.Neg: lambda x, _: Rule(Algebra.negate, terms=traversal.inputs_of(x)),
+    ps.Mul: lambda x, _: Rule(Algebra.multiply, factors=traversal.inputs_of(x)),
     ps.TrueDiv: _division,
     ps.Switch: _switch,
     ps.Pow: _power,
@@ -299,8 +293,10 @@ _ELEMENTWISE: dict[type, _Entry] = {
 # By name: the dense and the sparse `Dot` share theirs, and some exist in only one version.
 _OPERATIONS: dict[str, _Entry] = {
     "CumOp": _cumulation,
-    "Sum": lambda x, _: Rule(Algebra.total, terms=inputs_of(x)),
-    **dict.fromkeys(["Dot", "StructuredDot"], lambda x, _: Rule(Algebra.dot, factors=inputs_of(x))),
+    "Sum": lambda x, _: Rule(Algebra.total, terms=traversal.inputs_of(x)),
+    **dict.fromkeys(
+        ["Dot", "StructuredDot"], lambda x, _: Rule(Algebra.dot, factors=traversal.inputs_of(x))
+    ),
     **dict.fromkeys(["CholeskySolve", "Solve", "SolveTriangular"], _solution),
     **dict.fromkeys(["AdvancedSubtensor", "AdvancedSubtensor1", "Subtensor"], _selection),
 }

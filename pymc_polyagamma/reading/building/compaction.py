@@ -6,24 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
+from pymc_polyagamma.core import record
 from pymc_polyagamma.core.arrays import Indices
 from pymc_polyagamma.core.families.base import Family
-from pymc_polyagamma.core.record import (
-    NO_COEFFICIENT,
-    Affine,
-    Effects,
-    GaussianRows,
-    LikelihoodRows,
-    System,
-)
 from pymc_polyagamma.core.variates.general import MAX_SHAPE
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.movement import Shape
-from pymc_polyagamma.reading.affine.effect_table import EffectTable
+from pymc_polyagamma.reading.affine import effect_table, value_table
 from pymc_polyagamma.reading.affine.forms import ABSENT, Dense, Form, sparse_rows, widened
 from pymc_polyagamma.reading.affine.operations import Linearizer
-from pymc_polyagamma.reading.affine.value_table import ONE, compressed
 from pymc_polyagamma.reading.factors import Factor, rows_shape
 from pymc_polyagamma.reading.likelihoods.outcome import Outcome
 from pymc_polyagamma.reading.priors.whitening import GaussianDraft
@@ -119,19 +111,19 @@ def compact(
     gaussian: Sequence[GaussianDraft],
     linear: Linearizer,
     coefficients: slice,
-) -> tuple[System, Indices]:
+) -> tuple[record.System, Indices]:
     """Return a system without its `values`, and the numbers of the values that it uses."""
     forms = [form for draft in likelihoods for form in (*draft.predictors, *draft.givens)]
     affines, effects = _compact_effects(forms + [x.residual for x in gaussian], linear.effects)
-    weights = (compressed(draft.weight.value) for draft in gaussian)
-    used = np.unique(np.concatenate([[ONE], effects.value, *weights]))
+    weights = (value_table.compressed(draft.weight.value) for draft in gaussian)
+    used = np.unique(np.concatenate([[value_table.ONE], effects.value, *weights]))
     remaining = iter(affines)
-    system = System(
+    system = record.System(
         coefficients=coefficients,
         effects=replace(effects, value=np.searchsorted(used, effects.value)),
         likelihoods=tuple(_likelihood_rows(draft, remaining) for draft in likelihoods),
         gaussian=tuple(
-            GaussianRows(
+            record.GaussianRows(
                 x.name,
                 residual,
                 x.weight.scale.astype(float),
@@ -146,17 +138,21 @@ def compact(
     return system, used
 
 
-def _likelihood_rows(draft: LikelihoodDraft, affines: Iterator[Affine]) -> LikelihoodRows:
+def _likelihood_rows(
+    draft: LikelihoodDraft, affines: Iterator[record.Affine]
+) -> record.LikelihoodRows:
     predictors = tuple(_with_full_columns_dense(next(affines)) for _ in draft.predictors)
     givens = [next(affines) for _ in draft.givens]
     for k in draft.family.summed:
         if givens[k].dense:
             width = int(givens[k].columns().max()) + 1
-            givens[k] = Affine(givens[k].offset, sparse=givens[k].to_sparse(width))
-    return LikelihoodRows(draft.name, draft.family, predictors, tuple(givens))
+            givens[k] = record.Affine(givens[k].offset, sparse=givens[k].to_sparse(width))
+    return record.LikelihoodRows(draft.name, draft.family, predictors, tuple(givens))
 
 
-def _compact_effects(forms: Sequence[Form], table: EffectTable) -> tuple[list[Affine], Effects]:
+def _compact_effects(
+    forms: Sequence[Form], table: effect_table.EffectTable
+) -> tuple[list[record.Affine], record.Effects]:
     """Return the forms over the effects that they use, with equal effects merged."""
     affines = [_affine(form) for form in forms]
     used = _used_columns(affines)
@@ -167,12 +163,12 @@ def _compact_effects(forms: Sequence[Form], table: EffectTable) -> tuple[list[Af
     # By value and then coefficient, so that a vector's multiples lie together, and β comes first.
     first = np.unique(effects.effect, True)[1]
     coefficient, value = effects.coefficient[first], effects.value[first]
-    order = np.lexsort((coefficient, value, coefficient != NO_COEFFICIENT))
+    order = np.lexsort((coefficient, value, coefficient != record.NO_COEFFICIENT))
     affines = [_renumbered(x, used, np.argsort(order)) for x in affines]
     return affines, table.select(used[order])
 
 
-def _with_full_columns_dense(affine: Affine) -> Affine:
+def _with_full_columns_dense(affine: record.Affine) -> record.Affine:
     """Move the sparse columns that most rows use, such as an intercept, to a dense block."""
     if affine.sparse is None:
         return affine
@@ -184,10 +180,10 @@ def _with_full_columns_dense(affine: Affine) -> Affine:
     rest.data[is_full[rest.indices]] = 0
     rest.eliminate_zeros()
     block = (columns, affine.sparse[:, columns].toarray())
-    return Affine(affine.offset, (*affine.dense, block), rest if rest.nnz else None)
+    return record.Affine(affine.offset, (*affine.dense, block), rest if rest.nnz else None)
 
 
-def _affine(form: Form) -> Affine:
+def _affine(form: Form) -> record.Affine:
     dense, sparse = [], []
     for block in form.blocks:
         if isinstance(block, Dense) and np.sum(block.rows != ABSENT) > _DENSE_SHARE * form.size:
@@ -195,15 +191,15 @@ def _affine(form: Form) -> Affine:
         else:
             sparse.append(block)
     matrix = replace(form, blocks=tuple(sparse)).matrix() if sparse else None
-    return Affine(np.array(form.offsets), tuple(x for x in dense if len(x[0])), matrix)
+    return record.Affine(np.array(form.offsets), tuple(x for x in dense if len(x[0])), matrix)
 
 
-def _used_columns(affines: Sequence[Affine]) -> Indices:
+def _used_columns(affines: Sequence[record.Affine]) -> Indices:
     columns = (np.flatnonzero(np.bincount(affine.columns())) for affine in affines)
     return np.unique(np.concatenate([np.zeros(0, np.int64), *columns]))
 
 
-def _representatives(effects: Effects) -> Indices:
+def _representatives(effects: record.Effects) -> Indices:
     """Return for each effect the first that equals it, looking only at those of one entry."""
     alone = np.bincount(effects.effect, minlength=effects.size)[effects.effect] == 1
     entries = np.column_stack([effects.coefficient, effects.value, effects.scale])[alone]
@@ -213,12 +209,12 @@ def _representatives(effects: Effects) -> Indices:
     return representative
 
 
-def _renumbered(affine: Affine, old: Indices, new: Indices) -> Affine:
+def _renumbered(affine: record.Affine, old: Indices, new: Indices) -> record.Affine:
     lookup = np.zeros(old.max(initial=0) + 1, np.int64)
     lookup[old] = new
     dense = tuple((lookup[columns], matrix) for columns, matrix in affine.dense)
     if affine.sparse is None:
-        return Affine(affine.offset, dense)
+        return record.Affine(affine.offset, dense)
     part = affine.sparse
     sparse: csr_array = sparse_rows(
         part.data.astype(float), lookup[part.indices], np.diff(part.indptr)
@@ -226,4 +222,4 @@ def _renumbered(affine: Affine, old: Indices, new: Indices) -> Affine:
     sparse.sum_duplicates()
     sparse.eliminate_zeros()
     sparse = widened(sparse, int(sparse.indices.max(initial=0)) + 1)
-    return Affine(affine.offset, dense, sparse if sparse.nnz else None)
+    return record.Affine(affine.offset, dense, sparse if sparse.nnz else None)

@@ -7,8 +7,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
-from pymc_polyagamma.graph.forward import AtPoints, Forward
-from pymc_polyagamma.graph.traversal import inputs_of
+from pymc_polyagamma.graph import forward, traversal
 from pymc_polyagamma.reading.building.placement import Layout
 from pymc_polyagamma.reading.factors import Factor, ModelGraph
 from pymc_polyagamma.reading.planning.latents import Latent
@@ -24,9 +23,9 @@ class Imputer:
         level = sum(x.sum() for x in (prior.logp, prior.jacobian) if x is not None)
         stages = [marginal.parameters] if marginal else [[_prior_draw(prior, graph)], [level]]
         inputs = sorted(dependence.parents(*stages[0], *stages[-1]), key=graph.values.index)
-        self._stages = [Forward(tensors, inputs, dependence) for tensors in stages]
+        self._stages = [forward.Forward(tensors, inputs, dependence) for tensors in stages]
         self._inputs, self._batch = layout.indices(inputs), self._stages[0].batch
-        self._bound: list[AtPoints] = []
+        self._bound: list[forward.AtPoints] = []
 
     def for_one_thread(self) -> "Imputer":
         """Return a copy that keeps its working memory between calls, and cannot be pickled."""
@@ -60,4 +59,4 @@ def _prior_draw(prior: Factor, graph: ModelGraph) -> Variable:
         return prior.distribution
     inside = graph.dependence.ranges[prior.point]  # A draw may round to the end of its support.
     drawn = pt.clip(prior.distribution, np.float64(inside.low), np.float64(inside.high))
-    return prior.transform.forward(drawn, *inputs_of(prior.distribution))
+    return prior.transform.forward(drawn, *traversal.inputs_of(prior.distribution))

@@ -8,15 +8,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_polyagamma.core import record
 from pymc_polyagamma.core.arrays import Indices
-from pymc_polyagamma.core.record import (
-    NO_COEFFICIENT,
-    NO_OWNER,
-    GaussianRows,
-    LocalScales,
-    System,
-    Values,
-)
+from pymc_polyagamma.core.record import NO_COEFFICIENT, NO_OWNER, LocalScales, System
 from pymc_polyagamma.core.state import Integers, LengthsAndAngles
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.evaluate import evaluate
@@ -92,7 +86,9 @@ def _can_hold_effects(system: System, owner: Indices) -> bool:
     return all(_has_one_owner_a_row(rows, effect_owner, owner) for rows in system.gaussian)
 
 
-def _has_one_owner_a_row(gaussian: GaussianRows, effect_owner: Indices, owner: Indices) -> bool:
+def _has_one_owner_a_row(
+    gaussian: record.GaussianRows, effect_owner: Indices, owner: Indices
+) -> bool:
     rows = gaussian.residual
     owned = tuple((x, matrix) for x, matrix in rows.dense if (effect_owner[x] != NO_OWNER).any())
     entries = replace(rows, dense=owned).to_sparse(len(effect_owner)).tocoo()
@@ -192,7 +188,9 @@ class SystemBuilder:
             cause = Obstacle("would move by gradients, but its density has none")
             raise ExcludedError(parameters, cause) from None
         log_size = sum(sizes[len(sizes) - log_terms :])
-        return replace(system, values=Values(sum(sizes), indices(inputs), log_size, function))
+        return replace(
+            system, values=record.Values(sum(sizes), indices(inputs), log_size, function)
+        )
 
     def _reach(self, value: Variable) -> float:
         """Return the width of a discrete variable's support, or a guess if that has no end."""

@@ -16,11 +16,9 @@ from pytensor.sparse import structured_dot
 from scipy.sparse import csr_matrix
 from scipy.special import gammaln
 
+from pymc_polyagamma.graph import movement, ranges, traversal
 from pymc_polyagamma.graph.dependence import Dependence
-from pymc_polyagamma.graph.movement import data_inputs, element_numbers, move
-from pymc_polyagamma.graph.ranges import range_of
 from pymc_polyagamma.graph.steady import log_rising
-from pymc_polyagamma.graph.traversal import inputs_of, op_name, rebuild
 from pymc_polyagamma.reading.factors import Factor, parameters
 from pymc_polyagamma.reading.likelihoods.summing_out import Drawn, Marginal
 
@@ -56,9 +54,9 @@ def integrate_out(prior: Factor, user: Factor, dependence: Dependence) -> Margin
     own = [pt.broadcast_to(x.astype("float64"), shape) for x in parameters(prior.distribution)]
     seen = (totals @ y.ravel()).reshape(shape)
     if type(prior.op) is pm.Gamma.rv_type:
-        [exposures] = rebuild([mean], {prior.point: pt.ones(shape, prior.point.dtype)})
+        [exposures] = traversal.rebuild([mean], {prior.point: pt.ones(shape, prior.point.dtype)})
         is_small = sum(map(dependence.size, dependence.parents(exposures))) <= _MOST_IN_EXPOSURES
-        if not is_small or range_of(exposures, dependence).low < 0:
+        if not is_small or ranges.range_of(exposures, dependence).low < 0:
             return None
         return _of_rates(own, pt.broadcast_to(exposures, y.shape).ravel(), y.ravel(), totals, seen)
     if type(prior.op) is pm.Beta.rv_type:
@@ -74,17 +72,17 @@ def integrate_out(prior: Factor, user: Factor, dependence: Dependence) -> Margin
 def elements_in(x: Variable, prior: Factor, dependence: Dependence) -> np.ndarray | None:
     """Return the element of the vector that each of a tensor's is, or is a multiple of."""
     if x is prior.point:
-        return element_numbers(dependence.shape(x))
-    name, inputs = op_name(x), inputs_of(x)
+        return movement.element_numbers(dependence.shape(x))
+    name, inputs = traversal.op_name(x), traversal.inputs_of(x)
     varying = [y for y in inputs if prior.value in dependence.parents(y)]
     is_outer = name == "Dot" and x.ndim == 2 and dependence.shape(inputs[0])[1] == 1
     is_multiple = is_outer or name == "Mul" or (name == "TrueDiv" and varying == inputs[:1])
     is_multiple &= type(prior.op) is pm.Gamma.rv_type
-    if len(varying) != 1 or not (is_multiple or data_inputs(x, dependence) == varying):
+    if len(varying) != 1 or not (is_multiple or movement.data_inputs(x, dependence) == varying):
         return None
     if (inner := elements_in(varying[0], prior, dependence)) is None or is_multiple:
         return inner
-    return move(x, [np.broadcast_to(inner, dependence.shape(varying[0]))], dependence)
+    return movement.move(x, [np.broadcast_to(inner, dependence.shape(varying[0]))], dependence)
 
 
 def _of_rates(

@@ -17,16 +17,9 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Sum
 from pytensor.tensor.special import Softmax
 
+from pymc_polyagamma.graph import movement, ranges
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.evaluate import evaluate
-from pymc_polyagamma.graph.movement import (
-    data_inputs,
-    data_positions,
-    element_numbers,
-    is_copy,
-    move,
-)
-from pymc_polyagamma.graph.ranges import range_of
 from pymc_polyagamma.graph.traversal import inputs_of, op_of, postorder, rebuild, scalar_op_of
 
 # Bambi moves a probability that has rounded to 0 or 1 by this much at most.
@@ -48,10 +41,10 @@ class Links:
 
     def _logit(self, p: Variable) -> Variable:
         """Return ``log(p / (1 - p))``."""
-        if data_positions(p, self.dependence):
+        if movement.data_positions(p, self.dependence):
             return self._moved(p, self.logit)
         if self.dependence.is_constant(p):
-            if range_of(p, self.dependence).high == 1:
+            if ranges.range_of(p, self.dependence).high == 1:
                 raise NoMatchError
             return pt.log(p.astype("float64")) - pt.log1p(-p.astype("float64"))
         spelling = _SIGMOIDS.get(type(scalar_op_of(p)))
@@ -63,11 +56,11 @@ class Links:
         """Return ``log(x)``, cancelled against the exponentials in `x`."""
         if not self._has_exponential(x):
             if not self.dependence.is_constant(x):
-                if range_of(x, self.dependence).low <= 0:
+                if ranges.range_of(x, self.dependence).low <= 0:
                     raise NoMatchError
                 self.unresolved.append(x)
             return pt.log(x.astype("float64"))
-        if data_positions(x, self.dependence):
+        if movement.data_positions(x, self.dependence):
             return self._moved(x, self.log)
         inputs = inputs_of(x)
         if _is(x, ps.Exp):
@@ -79,7 +72,7 @@ class Links:
         if _is(x, ps.Sqrt):
             return self.log(inputs[0]) / 2
         # Two negative factors have a product with a logarithm, though neither has one.
-        if any(range_of(y, self.dependence).low < 0 for y in inputs):
+        if any(ranges.range_of(y, self.dependence).low < 0 for y in inputs):
             raise NoMatchError
         return functools.reduce(pt.sub if _is(x, ps.TrueDiv) else pt.add, map(self.log, inputs))
 
@@ -117,9 +110,9 @@ class Links:
 
     def _softmax(self, p: Variable) -> tuple[Variable, np.ndarray, np.ndarray, int]:
         """Return the logits, the numbers of each element's sum and its own, and a sum's length."""
-        if len(operands := data_inputs(p, self.dependence)) == 1:
+        if len(operands := movement.data_inputs(p, self.dependence)) == 1:
             logits, *numbers, classes = self._softmax(operands[0])
-            groups, elements = (move(p, [x], self.dependence) for x in numbers)
+            groups, elements = (movement.move(p, [x], self.dependence) for x in numbers)
             return self._moved(p, lambda _: logits), groups, elements, classes
         if isinstance(op_of(p), Softmax):
             logits, axes = p.owner.inputs[0], p.owner.op.axis
@@ -127,7 +120,7 @@ class Links:
             logits, axes = self._normalised(*p.owner.inputs)
         else:
             raise NoMatchError
-        elements = element_numbers(self.dependence.shape(logits))
+        elements = movement.element_numbers(self.dependence.shape(logits))
         groups = elements.min(axis=axes, keepdims=True, initial=elements.size)
         classes = elements.size // max(groups.size, 1)
         return logits, np.broadcast_to(groups, elements.shape), elements, classes
@@ -146,9 +139,9 @@ class Links:
 
     def _moved(self, variable: Variable, invert: Callable[[Variable], Variable]) -> Variable:
         """Invert the data inputs of a movement, and move the results instead."""
-        positions = data_positions(variable, self.dependence)
+        positions = movement.data_positions(variable, self.dependence)
         inputs = [invert(x) if i in positions else x for i, x in enumerate(variable.owner.inputs)]
-        if is_copy(variable):
+        if movement.is_copy(variable):
             return inputs[0]
         for position in positions:
             inputs[position] = inputs[position].astype("float64")
@@ -163,7 +156,11 @@ class Links:
             if _is(y, ps.Pow | ps.Sqrt):
                 base = _bare(y.owner.inputs[0])
                 return [base] if _is(base, ps.Exp) else []
-            return inputs_of(y) if _is(y, ps.Mul | ps.TrueDiv) else data_inputs(y, self.dependence)
+            return (
+                inputs_of(y)
+                if _is(y, ps.Mul | ps.TrueDiv)
+                else movement.data_inputs(y, self.dependence)
+            )
 
         def is_exponential(y: Variable) -> bool:
             is_power = _is(y, ps.Pow) and self._at_least(y.owner.inputs[0], np.finfo(float).tiny)
@@ -264,7 +261,9 @@ def _is(variable: Variable, kind: Any) -> bool:
 
 def _bare(x: Variable, keep_axes: bool = False) -> Variable:
     """Look through copies, and through the leading axes that broadcasting adds."""
-    while is_copy(x) or (not keep_axes and getattr(op_of(x), "is_left_expand_dims", False)):
+    while movement.is_copy(x) or (
+        not keep_axes and getattr(op_of(x), "is_left_expand_dims", False)
+    ):
         if hasattr(x.owner.inputs[0].type, "dims"):
             break
         x = x.owner.inputs[0]

@@ -9,18 +9,12 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.scalar import TrueDiv
 
+from pymc_polyagamma.core.families import normal, poisson, softmax
 from pymc_polyagamma.core.families.logit import Logit, NegativeBinomial
-from pymc_polyagamma.core.families.normal import NORMAL
-from pymc_polyagamma.core.families.poisson import POISSON
-from pymc_polyagamma.core.families.softmax import Softmax
 from pymc_polyagamma.errors import NotConjugateError
+from pymc_polyagamma.graph import movement, ranges, steady, traversal
 from pymc_polyagamma.graph.dependence import Dependence
-from pymc_polyagamma.graph.movement import Shape
-from pymc_polyagamma.graph.ranges import range_of
-from pymc_polyagamma.graph.steady import log_rising
-from pymc_polyagamma.graph.traversal import postorder, scalar_op_of
-from pymc_polyagamma.reading.affine.operations import rule_for
-from pymc_polyagamma.reading.affine.value_table import ONE, ValueTable, distinct
+from pymc_polyagamma.reading.affine import operations, value_table
 from pymc_polyagamma.reading.factors import Factor, parameters
 from pymc_polyagamma.reading.likelihoods.links import Links, NoMatchError
 from pymc_polyagamma.reading.likelihoods.outcome import Outcome, Support
@@ -37,7 +31,7 @@ def read_outcome(factor: Factor, links: Links, is_last_resort: bool = False) -> 
         return None
     inputs, dependence = [*outcome.predictors, *outcome.givens], links.dependence
     if is_last_resort and not links.unresolved:  # No log or ∞ rules it out; the audit will tell.
-        arrays = (x.data for x in postorder(inputs) if isinstance(x, Constant))
+        arrays = (x.data for x in traversal.postorder(inputs) if isinstance(x, Constant))
         if not any(type(x) is np.ndarray and np.isinf(x).any() for x in arrays):
             return outcome
     return outcome if _stay_finite(inputs, dependence) else None
@@ -51,29 +45,29 @@ def _stay_finite(inputs: Sequence[Variable], dependence: Dependence) -> bool:
     """
 
     def terms(x: Variable) -> list[Variable]:
-        rule = rule_for(x, dependence) if dependence.parents(x) else None
+        rule = operations.rule_for(x, dependence) if dependence.parents(x) else None
         if rule is None:
             return []
         if dependence.parents(*rule.modifiers):
-            is_division = isinstance(scalar_op_of(x), TrueDiv)
+            is_division = isinstance(traversal.scalar_op_of(x), TrueDiv)
             is_safe = is_division and _is_polynomial(rule.modifiers[0], dependence)
             return (
                 list(rule.terms)
-                if is_safe and range_of(rule.terms[0], dependence).is_bounded
+                if is_safe and ranges.range_of(rule.terms[0], dependence).is_bounded
                 else []
             )
         factors = [y for y in rule.factors if dependence.parents(y)]
         return [*rule.terms, *factors] if len(factors) < 2 else []
 
-    ends = [x for x in postorder(inputs, terms) if dependence.parents(x) and not terms(x)]
-    return all(range_of(x, dependence).is_bounded for x in ends)
+    ends = [x for x in traversal.postorder(inputs, terms) if dependence.parents(x) and not terms(x)]
+    return all(ranges.range_of(x, dependence).is_bounded for x in ends)
 
 
 def _is_polynomial(tensor: Variable, dependence: Dependence) -> bool:
     """Tell a polynomial in continuous variables, which is 0 everywhere or almost nowhere."""
-    for x in postorder([tensor]):
+    for x in traversal.postorder([tensor]):
         if dependence.parents(x) and (x.owner or not x.type.dtype.startswith("float")):
-            rule = rule_for(x, dependence)
+            rule = operations.rule_for(x, dependence)
             if rule is None or dependence.parents(*rule.modifiers):
                 return False
     return True
@@ -98,7 +92,7 @@ def read_geometric(links: Links, y: Variable, p: Variable) -> Outcome:
 
 def read_poisson(links: Links, y: Variable, mu: Variable) -> Outcome:
     support = Support("0 or more", y >= 0, y)
-    return Outcome(POISSON, [links.log(mu)], [y, pt.constant(1)], support, counts=[y])
+    return Outcome(poisson.POISSON, [links.log(mu)], [y, pt.constant(1)], support, counts=[y])
 
 
 def read_negative_binomial(links: Links, y: Variable, n: Variable, p: Variable) -> Outcome:
@@ -117,26 +111,26 @@ def read_negative_binomial(links: Links, y: Variable, n: Variable, p: Variable) 
 
 
 def _rising_factorials(
-    counts: Variable, dispersion: Variable, values: ValueTable, shape: Shape
+    counts: Variable, dispersion: Variable, values: value_table.ValueTable, shape: movement.Shape
 ) -> list[Variable]:
     """Return Σ log Γ(y + α) − log Γ(α), computed once for each distinct pair."""
     y, alpha = (values.scaled(x).flat(shape) for x in (counts, dispersion))
-    rows = np.flatnonzero((y.scale != 0) & (alpha.value != ONE))
+    rows = np.flatnonzero((y.scale != 0) & (alpha.value != value_table.ONE))
     y, alpha = (x.map(lambda array: array[rows]) for x in (y, alpha))
-    first, labels = distinct(y.scale, y.value, alpha.scale, alpha.value)
+    first, labels = value_table.distinct(y.scale, y.value, alpha.scale, alpha.value)
     if not len(first):
         return []
     y_, alpha_ = (values.symbolic(x.map(lambda array: array[first])) for x in (y, alpha))
-    return [np.bincount(labels).astype(float) * log_rising(alpha_, y_, alpha_ + y_)]
+    return [np.bincount(labels).astype(float) * steady.log_rising(alpha_, y_, alpha_ + y_)]
 
 
 def read_normal(links: Links, y: Variable, mu: Variable, sigma: Variable) -> Outcome:
-    def log_terms(values: ValueTable, shape: Shape) -> list[Variable]:
+    def log_terms(values: value_table.ValueTable, shape: movement.Shape) -> list[Variable]:
         return log_normalisers(values.scaled(sigma).flat(shape), -2, values)
 
     y, spread = y.astype("float64"), sigma.astype("float64")
     precision = pt.ones_like(y) / spread / spread
-    return Outcome(NORMAL, [mu - y], [precision], dispersions=[sigma], log_terms=log_terms)
+    return Outcome(normal.NORMAL, [mu - y], [precision], dispersions=[sigma], log_terms=log_terms)
 
 
 def _classes(links: Links, p: Variable) -> list[Variable]:
@@ -155,7 +149,7 @@ def read_categorical(links: Links, y: Variable, p: Variable) -> Outcome:
     size = len(logits)
     counts = [pt.eq(y, k) for k in range(size)]
     support = Support(f"classes from 0 to {size - 1}", (y >= 0) & (y < size), y)
-    return Outcome(Softmax(size), logits, [*counts, pt.constant(1)], support, counts=[y])
+    return Outcome(softmax.Softmax(size), logits, [*counts, pt.constant(1)], support, counts=[y])
 
 
 def read_multinomial(links: Links, y: Variable, n: Variable, p: Variable) -> Outcome:
@@ -163,7 +157,7 @@ def read_multinomial(links: Links, y: Variable, n: Variable, p: Variable) -> Out
     counts = [y[..., k] for k in range(len(logits))]
     holds = pt.eq(totals, n) & pt.all(y >= 0, axis=-1)
     support = Support("counts of 0 or more whose total is n", holds, totals)
-    return Outcome(Softmax(len(logits)), logits, [*counts, n], support, counts=[y, n])
+    return Outcome(softmax.Softmax(len(logits)), logits, [*counts, n], support, counts=[y, n])
 
 
 # A reader is given the links, the outcomes, and the distribution's parameters.

@@ -13,27 +13,16 @@ from pymc_polyagamma.core.families.formula import Formula
 from pymc_polyagamma.core.formulas import expressions as e
 from pymc_polyagamma.core.formulas.expressions import Expression
 from pymc_polyagamma.errors import NotConjugateError
+from pymc_polyagamma.graph import movement, steady, traversal
 from pymc_polyagamma.graph.dependence import Dependence, Variables
-from pymc_polyagamma.graph.movement import is_copy
-from pymc_polyagamma.graph.steady import tails_in
-from pymc_polyagamma.graph.traversal import (
-    core_op_of,
-    inputs_of,
-    op_of,
-    postorder,
-    rebuild,
-    scalar_op_of,
-)
+from pymc_polyagamma.graph.traversal import inputs_of, op_of, postorder, rebuild, scalar_op_of
+from pymc_polyagamma.reading import concentration, factors, naming, ordered_probit
 from pymc_polyagamma.reading.affine.operations import affine_inputs
-from pymc_polyagamma.reading.concentration import steady_density
-from pymc_polyagamma.reading.factors import Factor, parameters
 from pymc_polyagamma.reading.likelihoods.conditions import Checks
 from pymc_polyagamma.reading.likelihoods.outcome import Outcome
 from pymc_polyagamma.reading.likelihoods.structure import Structure, are_counts
 from pymc_polyagamma.reading.likelihoods.translation import SplitError, Translation
-from pymc_polyagamma.reading.naming import class_table
 from pymc_polyagamma.reading.obstacles import UnsupportedError
-from pymc_polyagamma.reading.ordered_probit import plainer_probabilities
 
 _MOST_FORMULAS = 100
 _WORTH_SPLITTING = 200  # With this many rows, each kind of outcome repays a formula of its own.
@@ -50,16 +39,16 @@ class RowWise:
     signs by which a density that has no dtype is known to be of discrete outcomes.
     """
 
-    def __init__(self, factor: Factor, dependence: Dependence, gaussian: Variables) -> None:
+    def __init__(self, factor: factors.Factor, dependence: Dependence, gaussian: Variables) -> None:
         self._factor, self._dependence, self._gaussian = factor, dependence, gaussian
         density, weights = _rows_and_weights(factor.logp, dependence)
         self.term = density * weights
         plainer = _plainer(density, factor.stands_for or factor)
-        self._density = steady_density(plainer, factor, dependence)
+        self._density = concentration.steady_density(plainer, factor, dependence)
         dependence.learn_shapes([self._density])
         self._weights = np.broadcast_to(weights, dependence.shape(self._density)).ravel()
         self._structure = structure = Structure(dependence, len(self._weights), gaussian)
-        structure.bend(tails_in(self._density, dependence))
+        structure.bend(steady.tails_in(self._density, dependence))
         self._conditions = Checks(self._density, dependence)
         has_whole_data = structure.has_whole_data(self._density)
         if isinstance(op_of(density), CheckAndRaise):  # As PyMC's own densities end.
@@ -161,12 +150,12 @@ def _tests_integers(density: Variable) -> bool:
     return any(inputs_of(x)[0].type.dtype == "int64" and inputs_of(x)[0].ndim for x in tests)
 
 
-def _plainer(density: Variable, factor: Factor) -> Variable:
+def _plainer(density: Variable, factor: factors.Factor) -> Variable:
     if factor.kind != "OrderedProbit" or factor.distribution is None:
         return density
-    table = class_table(parameters(factor.distribution)[-1])
+    table = naming.class_table(factors.parameters(factor.distribution)[-1])
     copies = {x: x for x in postorder([table, factor.point])}
-    return rebuild([density], copies | {table: plainer_probabilities(table)})[0]
+    return rebuild([density], copies | {table: ordered_probit.plainer_probabilities(table)})[0]
 
 
 def _has_a_tail(density: Expression) -> bool:
@@ -187,14 +176,14 @@ def _rows_and_weights(density: Variable, dependence: Dependence) -> tuple[Variab
     """Take off the sums and constant factors around a density, which is summed in the end."""
     weights = np.ones(())
     while density.owner is not None:  # Each turn goes one step down the graph.
-        inputs, name = inputs_of(density), type(core_op_of(density)).__name__
+        inputs, name = inputs_of(density), type(traversal.core_op_of(density)).__name__
         varying = [x for x in inputs if not dependence.is_constant(x)]
         if len(varying) != 1 or not hasattr(varying[0].type, "broadcastable"):
             break
         [inner], op = varying, scalar_op_of(density)
         shape, whole = dependence.shape(inner), dependence.shape(density)
         others = [np.asarray(dependence.number(x), float) for x in inputs if x is not inner]
-        is_reshaped = name in ("DimShuffle", "Reshape") or is_copy(density)
+        is_reshaped = name in ("DimShuffle", "Reshape") or movement.is_copy(density)
         if (name == "Sum" or is_reshaped) and weights.size == 1:
             weights = weights.reshape(())
         elif isinstance(op, ps.Mul) and shape == whole:
@@ -205,7 +194,7 @@ def _rows_and_weights(density: Variable, dependence: Dependence) -> tuple[Variab
             weights = -weights
         elif name == "Dot" and dependence.size(density) == 1:
             weights = weights.item() * others[0].reshape(shape)
-        elif not is_copy(density):
+        elif not movement.is_copy(density):
             break
         density = inner
     return density, weights

@@ -10,9 +10,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_polyagamma.core.record import NO_OWNER
+from pymc_polyagamma.graph import drawing, ownership
 from pymc_polyagamma.graph.dependence import Dependence
-from pymc_polyagamma.graph.drawing import categorical
-from pymc_polyagamma.graph.ownership import SEVERAL, owners
 from pymc_polyagamma.graph.traversal import has_named_dims, postorder, rebuild
 from pymc_polyagamma.reading.factors import Factor
 from pymc_polyagamma.reading.likelihoods.conditions import checked_by_row
@@ -46,8 +45,8 @@ def sum_out(latent: Factor, users: Sequence[Factor], dependence: Dependence) -> 
     densities = [checked_by_row(x.logp, latent.value, dependence) for x in (latent, *users)]
     if any(density is None for density in densities):
         return None
-    owned = [owners([x], latent.value, dependence) for x in densities]
-    if any(not x.size or (x == SEVERAL).any() for x in owned):
+    owned = [ownership.owners([x], latent.value, dependence) for x in densities]
+    if any(not x.size or (x == ownership.SEVERAL).any() for x in owned):
         return None
     states, tables = (
         np.arange(support.low, support.high + 1),
@@ -83,7 +82,7 @@ def log_total(logs: Sequence[Variable]) -> Variable:
 
 def _draw_states(states: np.ndarray, rng: np.random.Generator, logs: np.ndarray) -> Drawn:
     weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-    chosen = categorical(rng, weights.swapaxes(1, 2))
+    chosen = drawing.categorical(rng, weights.swapaxes(1, 2))
     own = np.take_along_axis(weights, chosen[:, None], axis=1)[:, 0]
     return states[chosen], np.log(own / weights.sum(axis=1))
 

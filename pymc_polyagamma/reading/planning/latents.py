@@ -18,10 +18,8 @@ from pymc_polyagamma.graph.drawing import is_built_in
 from pymc_polyagamma.graph.ranges import always_holds, range_of
 from pymc_polyagamma.graph.traversal import has_named_dims, inputs_of, op_of, postorder
 from pymc_polyagamma.reading.factors import Factor, ModelGraph, parameters
+from pymc_polyagamma.reading.likelihoods import conjugate, links, readers
 from pymc_polyagamma.reading.likelihoods.conditions import conditions
-from pymc_polyagamma.reading.likelihoods.conjugate import integrate_out
-from pymc_polyagamma.reading.likelihoods.links import Links
-from pymc_polyagamma.reading.likelihoods.readers import read_outcome
 from pymc_polyagamma.reading.likelihoods.summing_out import Marginal, is_binary, sum_out
 from pymc_polyagamma.reading.likelihoods.trials import sum_trials
 from pymc_polyagamma.reading.planning.readings import Reader, Reading
@@ -93,7 +91,7 @@ def _open_conditions(prior: Factor, dependence: Dependence) -> list[Variable]:
     found += [own[-1] > 0] if type(prior.op) in _WAITING_TIMES else []
     has_nan = any(np.isnan(dependence.number(x)).any() for x in own)  # As from a hole in the data.
     found += [abs(x) < np.inf for x in own if has_nan or not range_of(x, dependence).is_finite]
-    outcome = read_outcome(prior, Links(dependence, prior.description))
+    outcome = readers.read_outcome(prior, links.Links(dependence, prior.description))
     if (
         outcome
         and not has_nan
@@ -166,6 +164,6 @@ def _marginal(prior: Factor, users: list[Factor], dependence: Dependence) -> Mar
     if has_named_dims(prior.value) or prior.is_partial:
         return None
     if prior.value.dtype[0] == "f":
-        return None if users[1:] else integrate_out(prior, users[0], dependence)
+        return None if users[1:] else conjugate.integrate_out(prior, users[0], dependence)
     trials = None if users[1:] else sum_trials(prior, users[0], dependence)
     return trials or sum_out(prior, users, dependence)

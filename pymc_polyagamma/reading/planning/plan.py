@@ -7,18 +7,17 @@ from pytensor.graph.basic import Variable
 
 from pymc_polyagamma.graph.interval import LARGEST
 from pymc_polyagamma.graph.traversal import has_named_dims
-from pymc_polyagamma.reading.factors import ModelGraph
-from pymc_polyagamma.reading.obstacles import Obstacle
+from pymc_polyagamma.reading import factors, obstacles
 from pymc_polyagamma.reading.planning.latents import Latent
 from pymc_polyagamma.reading.planning.readings import Reading
 
-_DISCRETE = Obstacle(
+_DISCRETE = obstacles.Obstacle(
     "is discrete, and of a kind that we neither sum out nor move",
     "The step that PyMC assigns will update it.",
 )
-UNREACHED = Obstacle("reaches no likelihood, through variables of ours")
+UNREACHED = obstacles.Obstacle("reaches no likelihood, through variables of ours")
 _CONSTRAINED = ("Dirichlet", "StickBreakingWeights", "ZeroSumNormal")
-_UNTRANSFORMED = Obstacle(
+_UNTRANSFORMED = obstacles.Obstacle(
     "lacks the transform that keeps its sum fixed", "Keep its default transform."
 )
 # So many coefficients of other blocks may also move with the largest, along the ridges between.
@@ -50,7 +49,7 @@ class Plan:
     blocks: list[PlannedBlock]
     host: PlannedBlock
     latents: list[Latent]
-    left: dict[Variable, Obstacle]
+    left: dict[Variable, obstacles.Obstacle]
 
 
 class Planner:
@@ -58,18 +57,18 @@ class Planner:
 
     def __init__(
         self,
-        graph: ModelGraph,
+        graph: factors.ModelGraph,
         readings: Sequence[Reading],
         latents: Sequence[Latent],
-        excluded: Mapping[Variable, Obstacle],
+        excluded: Mapping[Variable, obstacles.Obstacle],
         needs_omega: bool,
     ) -> None:
         self._graph, self._readings, self._latents = graph, readings, latents
         self._needs_omega = needs_omega
         self._priors = {x.factor.value: x for x in readings if x.factor.value is not None}
         self._uses: dict[Variable, list[Reading]] = {value: [] for value in graph.values}
-        self._obstacles: dict[Variable, Obstacle] = {}
-        self._barred: dict[Variable, Obstacle] = {}
+        self._obstacles: dict[Variable, obstacles.Obstacle] = {}
+        self._barred: dict[Variable, obstacles.Obstacle] = {}
         for reading in readings:
             self._obstacles = reading.obstacles | self._obstacles
             self._barred = reading.barred | self._barred
@@ -84,7 +83,7 @@ class Planner:
             elif prior.transform is None and prior.kind in _CONSTRAINED:
                 self._barred[value] = _UNTRANSFORMED
             elif prior.kind.startswith("BART"):  # Its logp is a placeholder.
-                self._barred[value] = Obstacle("has a prior that only its own step knows")
+                self._barred[value] = obstacles.Obstacle("has a prior that only its own step knows")
         self._barred |= excluded
 
     def plan(self) -> Plan:
@@ -161,14 +160,14 @@ class Planner:
 
     def _refused(
         self, theta: set[Variable], coefficients: set[Variable], scales: set[Variable]
-    ) -> dict[Variable, Obstacle]:
+    ) -> dict[Variable, obstacles.Obstacle]:
         refused = {}
         for value in theta:
             for use in self._uses[value]:
                 child = use.factor.value
                 is_left = child is not None and child not in theta and child not in coefficients
                 if is_left and is_continuous(child):  # NUTS does better with both.
-                    refused[value] = Obstacle(f"also feeds {use.factor.description}")
+                    refused[value] = obstacles.Obstacle(f"also feeds {use.factor.description}")
             if self._needs_omega and value not in scales:
                 refused[value] = self._obstacles.get(value, UNREACHED)
         return refused

@@ -12,9 +12,8 @@ from scipy.sparse import coo_array, csr_array, triu
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pymc_polyagamma.core.record import LAPLACE
+from pymc_polyagamma.graph import ranges, traversal
 from pymc_polyagamma.graph.dependence import Dependence
-from pymc_polyagamma.graph.ranges import range_of
-from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, lowered, op_of
 from pymc_polyagamma.reading.factors import Factor, ModelGraph, parameters
 from pymc_polyagamma.reading.obstacles import UnsupportedError
 
@@ -57,7 +56,7 @@ def read_gaussian(factor: Factor, dependence: Dependence) -> list[Residuals]:
     """Read a Gaussian factor from the table, or raise `UnsupportedError`."""
     # The zero-sum transform is linear and orthonormal, so the value's own elements are Normal.
     if has_zero_sum_coordinates(factor):
-        return [Residuals(factor.coordinates, inputs_of(factor.distribution)[2])]
+        return [Residuals(factor.coordinates, traversal.inputs_of(factor.distribution)[2])]
     parts = _read(factor.distribution, factor.point, dependence)
     for part in (x for x in parts if factor.value is None and x.kind not in ("sigma", "weight")):
         length = dependence.shape(part.spread)[-1]
@@ -68,7 +67,7 @@ def read_gaussian(factor: Factor, dependence: Dependence) -> list[Residuals]:
                 "Use NUTS, or for a Gaussian process `gp.HSGP` or `gp.Latent`.",
             )
     limits = [] if factor.checks_bounds else [x.log_term for x in parts if x.log_term is not None]
-    if not all(range_of(x, dependence).is_finite for x in limits):
+    if not all(ranges.range_of(x, dependence).is_finite for x in limits):
         raise UnsupportedError(
             "may have parameters out of range, as check_bounds=False allows", "Leave it at True."
         )
@@ -87,7 +86,7 @@ def total_log_density(graph: ModelGraph, factors: Collection[Factor]) -> Variabl
     """Add factor by factor, since `model.logp()` takes many seconds for hundreds of variables."""
     terms = [pt.constant(0.0), *(sparse_log_density(x, graph.dependence) for x in factors)]
     terms += [x.jacobian for x in factors if x.jacobian is not None]
-    return lowered([pt.sum([term.sum().astype("float64") for term in terms])])[0]
+    return traversal.lowered([pt.sum([term.sum().astype("float64") for term in terms])])[0]
 
 
 def sparse_log_density(factor: Factor, dependence: Dependence) -> Variable:
@@ -107,7 +106,7 @@ def sparse_log_density(factor: Factor, dependence: Dependence) -> Variable:
 
 
 def _read(distribution: Variable, x: Variable, dependence: Dependence) -> list[Residuals]:
-    read = _DISTRIBUTIONS.get(type(op_of(distribution)))
+    read = _DISTRIBUTIONS.get(type(traversal.op_of(distribution)))
     if read is None:
         raise UnsupportedError(
             "has steps or an initial distribution that are not Gaussian",
@@ -133,9 +132,9 @@ def _zero_sum(distribution: Variable, x: Variable, dependence: Dependence) -> li
 
 def _multivariate(distribution: Variable, x: Variable, dependence: Dependence) -> list[Residuals]:
     mu, covariance = parameters(distribution)
-    while getattr(op_of(covariance), "is_left_expand_dims", False):
+    while getattr(traversal.op_of(covariance), "is_left_expand_dims", False):
         covariance = covariance.owner.inputs[0]
-    name, inputs = type(core_op_of(covariance)).__name__, inputs_of(covariance)
+    name, inputs = type(traversal.core_op_of(covariance)).__name__, traversal.inputs_of(covariance)
     if name == "MatrixInverse":
         return [Residuals(x - mu, inputs[0], "precision")]
     is_chol = name == "Dot" and getattr(inputs[0].tag, "lower_triangular", False)  # PyMC's mark.
@@ -166,7 +165,7 @@ def _adjacency(matrix: Variable, x: Variable, dependence: Dependence) -> csr_arr
             "has batch dimensions or an unknown adjacency matrix",
             "Give each field its own variable and a constant W, or use NUTS.",
         )
-    if type(op_of(matrix)).__name__ == "DenseFromSparse":
+    if type(traversal.op_of(matrix)).__name__ == "DenseFromSparse":
         matrix = matrix.owner.inputs[0]
     return csr_array(dependence.number(matrix), dtype=float)
 

@@ -10,8 +10,7 @@ from pytensor.graph.basic import Variable
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.movement import element_numbers
-from pymc_polyagamma.reading.affine.forms import Form, end_to_end
-from pymc_polyagamma.reading.affine.operations import Linearizer
+from pymc_polyagamma.reading.affine import forms, operations
 from pymc_polyagamma.reading.affine.value_table import ONE, Scaled, ValueTable, distinct
 from pymc_polyagamma.reading.factors import Factor
 from pymc_polyagamma.reading.priors.gaussian import Residuals
@@ -25,13 +24,13 @@ class GaussianDraft:
     """Independent residuals with their flat precisions, and the terms that normalise them."""
 
     name: str
-    residual: Form
+    residual: forms.Form
     weight: Scaled
     log_terms: list[Variable]
     freedom: np.ndarray | None = None
 
 
-def draft_gaussian(factor: Factor, part: Residuals, linear: Linearizer) -> GaussianDraft:
+def draft_gaussian(factor: Factor, part: Residuals, linear: operations.Linearizer) -> GaussianDraft:
     residual, spread = linear.form(part.residual), linear.values.scaled(part.spread)
     if part.kind == "weight":
         log_terms = [] if part.log_term is None else [part.log_term]
@@ -61,7 +60,7 @@ def draft_gaussian(factor: Factor, part: Residuals, linear: Linearizer) -> Gauss
 
 
 def _independent(
-    factor: Factor, residual: Form, spread: Scaled, kind: str, linear: Linearizer
+    factor: Factor, residual: forms.Form, spread: Scaled, kind: str, linear: operations.Linearizer
 ) -> GaussianDraft:
     values, exponent = linear.values, _TO_PRECISION[kind]
     residual = linear.effects.broadcast(residual, spread.shape)
@@ -88,7 +87,7 @@ def log_normalisers(spread: Scaled, exponent: int, values: ValueTable) -> list[V
 
 
 def _correlated(
-    factor: Factor, residual: Form, part: Residuals, linear: Linearizer
+    factor: Factor, residual: forms.Form, part: Residuals, linear: operations.Linearizer
 ) -> GaussianDraft:
     """Whiten by a triangular matrix that θ sets."""
     matrix, shape = part.spread, linear.dependence.shape(part.spread)
@@ -107,7 +106,7 @@ def _correlated(
     )
 
 
-def _whitened(residual: Form, whitening: Scaled, linear: Linearizer) -> Form:
+def _whitened(residual: forms.Form, whitening: Scaled, linear: operations.Linearizer) -> forms.Form:
     """Multiply each vector on the last axis by its matrix. The result is flat, in any order."""
     size = whitening.shape[-1]
     residual = linear.effects.broadcast(residual, whitening.shape[:-1])
@@ -118,7 +117,7 @@ def _whitened(residual: Form, whitening: Scaled, linear: Linearizer) -> Form:
         linear.effects.matrix_product(Scaled(scale, value), residual.take(vectors[owner == i].T))
         for i, (scale, value) in enumerate(zip(stack.scale, stack.value, strict=True))
     ]
-    return end_to_end(parts)
+    return forms.end_to_end(parts)
 
 
 def _constant_whitening(factor: Factor, matrix: np.ndarray, kind: str) -> np.ndarray:
@@ -140,7 +139,7 @@ def _constant_whitening(factor: Factor, matrix: np.ndarray, kind: str) -> np.nda
     return np.reshape(inverses, root.shape)
 
 
-def _require_triangular(factor: Factor, root: Variable, linear: Linearizer) -> None:
+def _require_triangular(factor: Factor, root: Variable, linear: operations.Linearizer) -> None:
     """Refuse a full `chol`, of which PyMC's compiled density may read only the lower triangle."""
     rng = np.random.default_rng(0)
     point = linear.dependence.point

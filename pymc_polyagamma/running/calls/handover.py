@@ -14,16 +14,8 @@ from pymc.step_methods.compound import CompoundStep, flatten_steps
 
 from pymc_polyagamma.compat import step_compile_kwargs
 from pymc_polyagamma.reading import Detection
+from pymc_polyagamma.running.calls import keywords
 from pymc_polyagamma.running.calls.claims import unassigned
-from pymc_polyagamma.running.calls.options import (
-    NUTS_SETUP,
-    PYMC_DEFAULTS,
-    check_spelling,
-    gather_nuts_options,
-    is_ours,
-    report_unused,
-    split_nuts_options,
-)
 from pymc_polyagamma.running.log_density import LogDensity
 from pymc_polyagamma.running.walk import DIVERGING_BESIDE_NUTS, LP
 
@@ -64,11 +56,11 @@ def run_in_pymc(
     model: pm.Model, detection: Detection, steps: Sequence[Any], options: dict[str, Any]
 ) -> Any:
     """Call `pm.sample` with these steps, and with those that PyMC assigns to the rest."""
-    if not any(map(is_ours, steps)) and (steps or not model.discrete_value_vars):
+    if not any(map(keywords.is_ours, steps)) and (steps or not model.discrete_value_vars):
         options = options | ({"step": steps} if steps else {})
     else:
-        check_spelling(options)
-        options = _with_all_steps(model, detection, steps, gather_nuts_options(options))
+        keywords.check_spelling(options)
+        options = _with_all_steps(model, detection, steps, keywords.gather_nuts_options(options))
     result = unassigned(pm.sample, model=model, **options)
     if options.get("return_inferencedata", True):
         _add_missing_stats(result)
@@ -82,7 +74,7 @@ def _with_all_steps(
     given, chosen = unassigned(mcmc.assign_step_methods, model, list(steps))
     by_step = {cls.name: options.pop(cls.name) for cls in chosen if cls.name in options}
     if "nuts" in by_step:  # Beside other steps, only PyMC's own NUTS can run.
-        by_step["nuts"], options["nuts"] = split_nuts_options(by_step["nuts"])
+        by_step["nuts"], options["nuts"] = keywords.split_nuts_options(by_step["nuts"])
     made = mcmc.instantiate_steppers(
         model,
         given,
@@ -91,14 +83,18 @@ def _with_all_steps(
         initial_point=detection.initial_point,
         compile_kwargs=step_compile_kwargs(options),
     )
-    unused = [name for name in options if name in NUTS_SETUP or name not in PYMC_DEFAULTS]
-    report_unused({name: options.pop(name) for name in unused})
+    unused = [
+        name
+        for name in options
+        if name in keywords.NUTS_SETUP or name not in keywords.PYMC_DEFAULTS
+    ]
+    keywords.report_unused({name: options.pop(name) for name in unused})
     methods = flatten_steps(CompoundStep(made) if isinstance(made, list) else made)
     # PyMC takes a compound step apart if its chains must see each other.
     if len(methods) == 1 or any(isinstance(x, PopulationArrayStepShared) for x in methods):
         return options | {"step": made}
     for name, dtype in {"diverging": bool, LP: np.float64}.items():
-        ours = list(filter(is_ours, methods))
+        ours = list(filter(keywords.is_ours, methods))
         if ours and not any(name in step.stats_dtypes_shapes for step in methods):
             methods[methods.index(ours[0])] = ours[0]._also_reporting(name, dtype)
     return options | {"step": _Compound(methods, LogDensity(model, detection).compiled())}

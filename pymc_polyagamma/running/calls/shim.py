@@ -21,12 +21,7 @@ from pymc.step_methods.compound import flatten_steps
 from pymc_polyagamma.errors import DensityMismatchError
 from pymc_polyagamma.reading.building.audit import Audit
 from pymc_polyagamma.reading.factors import ModelGraph
-from pymc_polyagamma.running.calls.options import (
-    check_spelling,
-    gather_nuts_options,
-    is_ours,
-    report_unused,
-)
+from pymc_polyagamma.running.calls import keywords
 from pymc_polyagamma.running.results import say_what_ran
 from pymc_polyagamma.running.review import in_our_terms, review
 from pymc_polyagamma.running.run import log
@@ -54,7 +49,7 @@ def adapt_pymc() -> None:
 def _keep_quick_chains_here(original: Callable[..., Any], **options: Any) -> None:
     """Take PyMC's own sequential loop, with the same draws, where its processes would be slower."""
     step = options["step"]
-    if not is_ours(step) or not step._current_plan().is_quicker_than_a_pipe:
+    if not keywords.is_ours(step) or not step._current_plan().is_quicker_than_a_pipe:
         return original(**options)
     log.info("The chains run in this process after all: a draw is quicker to make than to send.")
     starts = _Starts(options["start"], options["draws"], options.get("callback"))
@@ -94,12 +89,14 @@ def _tolerate_nuts_options(
     """PyMC rejects options for NUTS when no variable is left for it."""
     chosen = [cls for cls, variables in selected_steps.items() if variables]
     given = [each for step in steps for each in flatten_steps(step)]
-    if any(map(is_ours, given + chosen)):
-        by_step = options["step_kwargs"] = gather_nuts_options(options.get("step_kwargs") or {})
+    if any(map(keywords.is_ours, given + chosen)):
+        by_step = options["step_kwargs"] = keywords.gather_nuts_options(
+            options.get("step_kwargs") or {}
+        )
         if "nuts" in by_step and all(cls.name != pm.NUTS.name for cls in chosen):
             unused = {"nuts": by_step.pop("nuts")}
-            check_spelling(unused)
-            report_unused(unused)
+            keywords.check_spelling(unused)
+            keywords.report_unused(unused)
     return original(model, steps, selected_steps, **options)
 
 
@@ -124,7 +121,7 @@ _run = contextvars.ContextVar[_Run | None]("run", default=None)
 
 def init_traces(original: Callable[..., Any], **options: Any) -> Any:
     steps = flatten_steps(options["step"])
-    ours = list(filter(is_ours, steps))
+    ours = list(filter(keywords.is_ours, steps))
     _run.set(_Run(steps) if ours else None)
     if ours and len(ours) < len(steps):
         updated = {value for step in ours for value in step._vars}

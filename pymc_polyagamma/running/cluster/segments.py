@@ -15,22 +15,11 @@ import cloudpickle
 
 from pymc_polyagamma.core.chains.advice import advice
 from pymc_polyagamma.core.chains.sampler import Sampler
+from pymc_polyagamma.running import threads
 from pymc_polyagamma.running.blas import one_blas_thread
-from pymc_polyagamma.running.cluster.workers import (
-    DaskWorkers,
-    Missing,
-    PoolWorkers,
-    is_dask_client,
-)
+from pymc_polyagamma.running.cluster import workers
 from pymc_polyagamma.running.run import Runner, WorkersLostError
-from pymc_polyagamma.running.threads import (
-    REFRESH_SECONDS,
-    Schedule,
-    Start,
-    Trace,
-    batch_length,
-    tune_chain,
-)
+from pymc_polyagamma.running.threads import Schedule, Start, Trace
 
 SEGMENT_COST = 1e9  # About a second, which is long beside a task's own cost.
 _MAX_MISSES = 200
@@ -38,14 +27,14 @@ _MAX_MISSES = 200
 Task = Callable[[Sampler], tuple[Trace, Any]]
 
 
-def executor_runner(executor: Any, threads: int) -> Runner:
+def executor_runner(executor: Any, cores: int) -> Runner:
     """Return the function that runs chains on a Dask client or a `concurrent.futures` executor."""
-    if not is_dask_client(executor) and not isinstance(executor, Executor):
+    if not workers.is_dask_client(executor) and not isinstance(executor, Executor):
         raise TypeError(
             "`executor` must be a distributed.Client or a concurrent.futures.Executor, not "
             f"{type(executor).__name__}."
         )
-    return functools.partial(_run_on_executor, executor=executor, threads=threads)
+    return functools.partial(_run_on_executor, executor=executor, cores=cores)
 
 
 def _run_on_executor(
@@ -55,58 +44,58 @@ def _run_on_executor(
     traces: Sequence[Trace],
     refresh: Callable[[], None],
     executor: Any,
-    threads: int,
+    cores: int,
 ) -> None:
-    kind = DaskWorkers if is_dask_client(executor) else PoolWorkers
-    workers = kind(executor, cloudpickle.dumps(sampler))
-    segment = batch_length(sampler, SEGMENT_COST)
+    kind = workers.DaskWorkers if workers.is_dask_client(executor) else workers.PoolWorkers
+    pool = kind(executor, cloudpickle.dumps(sampler))
+    segment = threads.batch_length(sampler, SEGMENT_COST)
     running: dict[Future, tuple[Trace, Task, int]] = {}
 
     def follow(future: Future) -> None:
         trace, task, misses = running.pop(future)
         result = future.result()
-        if isinstance(result, Missing):
+        if isinstance(result, workers.Missing):
             if misses == _MAX_MISSES:
                 raise WorkersLostError("The workers do not keep the model between tasks.")
-            running[workers.submit(task, result)] = trace, task, misses + 1
+            running[pool.submit(task, result)] = trace, task, misses + 1
             return
         piece, snapshot = result
         trace.extend(piece)
         if left := len(trace.states) - trace.kept:
-            task = functools.partial(_continue, snapshot, min(left, segment), threads)
-            running[workers.submit(task)] = trace, task, 0
+            task = functools.partial(_continue, snapshot, min(left, segment), cores)
+            running[pool.submit(task)] = trace, task, 0
 
-    with workers.session():
+    with pool.session():
         try:
             for start, trace in zip(starts, traces, strict=True):
-                task = functools.partial(_tune, start, schedule, threads)
-                running[workers.submit(task)] = trace, task, 0
+                task = functools.partial(_tune, start, schedule, cores)
+                running[pool.submit(task)] = trace, task, 0
             while running:
-                wait(running, REFRESH_SECONDS, FIRST_COMPLETED)
+                wait(running, threads.REFRESH_SECONDS, FIRST_COMPLETED)
                 # `wait` never reports a future that was cancelled by an executor's shutdown.
                 for future in [future for future in running if future.done()]:
                     follow(future)
                 refresh()
-                workers.check()
+                pool.check()
         finally:
             for future in running:
                 future.cancel()
 
 
-def _tune(start: Start, schedule: Schedule, threads: int, sampler: Sampler) -> tuple[Trace, Any]:
+def _tune(start: Start, schedule: Schedule, cores: int, sampler: Sampler) -> tuple[Trace, Any]:
     piece = Trace(sampler, schedule.kept_tuning)
     with one_blas_thread():
         rng = copy.deepcopy(start.rng)  # A worker in our process is handed the generator itself.
-        chain = sampler.chain(start.state, rng, jitter=start.jitter, threads=threads)
+        chain = sampler.chain(start.state, rng, jitter=start.jitter, threads=cores)
         with contextlib.closing(chain):
-            for _ in tune_chain(chain, sampler, schedule, piece):
+            for _ in threads.tune_chain(chain, sampler, schedule, piece):
                 pass
             return piece, chain.snapshot()
 
 
-def _continue(snapshot: Any, count: int, threads: int, sampler: Sampler) -> tuple[Trace, Any]:
+def _continue(snapshot: Any, count: int, cores: int, sampler: Sampler) -> tuple[Trace, Any]:
     piece = Trace(sampler, count)
-    with one_blas_thread(), contextlib.closing(sampler.restore(snapshot, threads=threads)) as chain:
+    with one_blas_thread(), contextlib.closing(sampler.restore(snapshot, threads=cores)) as chain:
         piece.record(chain, count)
         piece.advice = advice(chain)
         return piece, chain.snapshot()

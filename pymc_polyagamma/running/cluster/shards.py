@@ -14,36 +14,32 @@ from scipy.special import betaln
 from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.families.logit import Logit
 from pymc_polyagamma.core.record import Affine, LikelihoodRows
-from pymc_polyagamma.core.rows.interface import Rows
-from pymc_polyagamma.core.rows.passes import TiledRows
-from pymc_polyagamma.core.rows.pooled import Request, Sums, answer
+from pymc_polyagamma.core.rows import interface, passes, pooled
 from pymc_polyagamma.core.variates.general import general_workspace
-from pymc_polyagamma.running.blas import one_blas_thread
+from pymc_polyagamma.running import blas, run
+from pymc_polyagamma.running.cluster import partitions, workers
 from pymc_polyagamma.running.cluster.dealing import POLL_SECONDS, Deal, Dealer, Hand, finishes
-from pymc_polyagamma.running.cluster.partitions import Table, read_partition
-from pymc_polyagamma.running.cluster.workers import Watch, fetch
-from pymc_polyagamma.running.run import WorkersLostError
 
 _MOST_TRIES = 60
 _ROUND_TRIP_COST = 5e6  # In nanoseconds, like the counted operations.
 _thread = threading.local()
 
-Job = Callable[[TiledRows, int], Any]
+Job = Callable[[passes.TiledRows, int], Any]
 
 
-def dense_layout(design: np.ndarray, successes: np.ndarray, trials: np.ndarray) -> TiledRows:
+def dense_layout(design: np.ndarray, successes: np.ndarray, trials: np.ndarray) -> passes.TiledRows:
     """Lay rows out so that the sums of any rows with as many columns can be added to theirs."""
     width = design.shape[1]
     logit = Affine(np.zeros(len(design)), ((np.arange(width), design),))
     rows = LikelihoodRows("y", Logit(), (logit,), (Affine(successes), Affine(trials)))
-    return TiledRows(rows, width, all_dense=True)
+    return passes.TiledRows(rows, width, all_dense=True)
 
 
 class Shard:
     """One partition, laid out. It never changes, so one that is made again gives the same sums."""
 
     def __init__(self, number: int, columns: list[Any], X: Any, y: Any, trials: Any) -> None:
-        design, successes, counts = read_partition(number, columns, X, y, trials)
+        design, successes, counts = partitions.read_partition(number, columns, X, y, trials)
         self.number, self.rows = number, len(design)
         self.layout = dense_layout(design, successes, counts)
         self.log_choices = -np.sum(np.log1p(counts) + betaln(successes + 1, counts - successes + 1))
@@ -57,7 +53,7 @@ def _describe(shard: Shard) -> tuple[int, float, float, float]:
     return shard.rows, shard.layout.augment_cost, shard.layout.evaluate_cost, shard.log_choices
 
 
-def _lazy_shards(table: Table) -> list[Any]:
+def _lazy_shards(table: partitions.Table) -> list[Any]:
     from dask import delayed
 
     columns = delayed(table.columns, traverse=False)
@@ -69,7 +65,7 @@ def _evaluate(shard: Shard, coefficients: np.ndarray) -> np.ndarray:
     return np.apply_along_axis(rows.evaluate, -1, coefficients, VALUE, unused)
 
 
-def log_likelihoods(table: Table, coefficients: np.ndarray) -> np.ndarray:
+def log_likelihoods(table: partitions.Table, coefficients: np.ndarray) -> np.ndarray:
     """Sum the rows, without their binomial coefficients, for each vector along the last axis."""
     from dask import compute, delayed
 
@@ -77,7 +73,7 @@ def log_likelihoods(table: Table, coefficients: np.ndarray) -> np.ndarray:
     return np.sum(compute(*(delayed(_evaluate)(x, given) for x in _lazy_shards(table))), axis=0)
 
 
-def _bound(shard: Shard) -> Rows:
+def _bound(shard: Shard) -> interface.Rows:
     """Return this thread's passes over a shard, which are kept for as long as that lives."""
     if not hasattr(_thread, "passes"):
         _thread.workspace = general_workspace()  # Its tables stay in the cache from shard to shard.
@@ -87,15 +83,15 @@ def _bound(shard: Shard) -> Rows:
     return _thread.passes[shard]
 
 
-def _pass_over(hand: Hand, request: Request | Job) -> dict[int, Any]:
-    if not isinstance(request, Request):
-        with one_blas_thread():
+def _pass_over(hand: Hand, request: pooled.Request | Job) -> dict[int, Any]:
+    if not isinstance(request, pooled.Request):
+        with blas.one_blas_thread():
             return {shard.number: request(shard.layout, shard.number) for shard in hand.shards}
-    return {shard.number: answer(_bound(shard), request) for shard in hand.shards}
+    return {shard.number: pooled.answer(_bound(shard), request) for shard in hand.shards}
 
 
 async def _pass_on_worker(
-    keys: dict[str, list[str]], request: Request | Job, dask_worker: Any
+    keys: dict[str, list[str]], request: pooled.Request | Job, dask_worker: Any
 ) -> Any:
     """Return the sums of this worker's shards by number, or None if it has lost a hand."""
     hands = [dask_worker.data.get(key) for key in keys[dask_worker.address]]
@@ -116,8 +112,8 @@ class Shards:
     fixed_counts = is_augmented = True
     family = Logit()
 
-    def __init__(self, client: Any, table: Table) -> None:
-        self._client, self._watch = client, Watch(client)
+    def __init__(self, client: Any, table: partitions.Table) -> None:
+        self._client, self._watch = client, workers.Watch(client)
         self._failure: Exception | None = None
         with self._watch.losses():
             made = client.compute(_lazy_shards(table))
@@ -125,7 +121,7 @@ class Shards:
             for future in described:  # In order, so that the first bad partition is the one named.
                 while not finishes(future):
                     self._watch.check()
-            fetched = fetch(client, described)
+            fetched = workers.fetch(client, described)
             while not wait([fetched], POLL_SECONDS).done:
                 self._watch.check()
             sizes = np.array(fetched.result())
@@ -142,10 +138,10 @@ class Shards:
         one_row = dense_layout(np.ones((1, len(table.columns))), np.ones(1), np.ones(1))
         self.pattern = self.curvature_pattern = one_row.pattern
 
-    def bind(self, stream: int, share: int = 0, shares: int = 1) -> Rows:
+    def bind(self, stream: int, share: int = 0, shares: int = 1) -> interface.Rows:
         raise TypeError("Shards are on the workers, and only `gather` reaches them.")
 
-    def gather(self, request: Request | Job) -> list[Any]:
+    def gather(self, request: pooled.Request | Job) -> list[Any]:
         """Return every shard's sums, in the order of the partitions."""
         with self._watch.losses():
             for _ in range(_MOST_TRIES):
@@ -154,14 +150,14 @@ class Shards:
                     return [sums[number] for number in self._filled]
                 self.dealer.discard(deal)
         message = f"A pass failed {_MOST_TRIES} times running, last with {self._failure!r}."
-        raise WorkersLostError(message)
+        raise run.WorkersLostError(message)
 
     on_parts = gather
 
     def close(self) -> None:
         self.dealer.close()
 
-    def _try(self, deal: Deal, request: Request | Job) -> dict[int, Sums] | None:
+    def _try(self, deal: Deal, request: pooled.Request | Job) -> dict[int, pooled.Sums] | None:
         keys = {worker: [hand.key for hand in hands] for worker, hands in deal.hands.items()}
 
         # One call to all workers costs a quarter of what a task for each would.
@@ -176,7 +172,7 @@ class Shards:
                     return None
         finally:
             pending.cancel()
-        sums: dict[int, Sums] = {}
+        sums: dict[int, pooled.Sums] = {}
         for reply in pending.result().values():
             if not isinstance(reply, bytes):  # A worker that is dying fails in many ways.
                 self._failure = reply

@@ -9,7 +9,7 @@ from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.compiled import jit, machine_code
 from pymc_polyagamma.core.compiled.loops import copy
 from pymc_polyagamma.core.compiled.machine_code import MachineCode
-from pymc_polyagamma.core.compiled.struct import Struct, interface, method
+from pymc_polyagamma.core.compiled.struct import Struct, interface
 from pymc_polyagamma.core.compiled.vector_math import exp_negative, log1p_unit, log_positive
 from pymc_polyagamma.core.variates.stream import Random
 
@@ -22,14 +22,12 @@ class Function(Struct):
 
 
 class Exp(Function):
-    @method
     def at(self, x: float) -> float:
         self.calls += 1
         return exp_negative(x)
 
 
 class Log(Function):
-    @method
     def at(self, x: float) -> float:
         if x < 0:
             raise ValueError("negative")
@@ -42,7 +40,6 @@ class Table(Struct):
     def __init__(self):
         self.functions = (Exp(), Log())
 
-    @method
     def fill(self, x: Vector, out: Matrix) -> None:
         for k in range(len(self.functions)):
             for i in range(len(x)):
@@ -60,7 +57,6 @@ def test_exp_and_log_are_accurate_through_each_subclass_s_method():
 
 
 class Copier(Struct):
-    @method
     def run(self, source: Vector, target: Vector) -> None:
         copy(source, target)
 

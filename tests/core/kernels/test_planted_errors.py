@@ -7,7 +7,6 @@ from pymc_polyagamma.core.arrays import Vector
 from pymc_polyagamma.core.chains.sampler import lay_out
 from pymc_polyagamma.core.compiled.loops import clear
 from pymc_polyagamma.core.compiled.runs import Runs
-from pymc_polyagamma.core.compiled.struct import method
 from pymc_polyagamma.core.geometry.coordinates import Coordinates, Elements, SmoothCoordinates
 from pymc_polyagamma.core.kernels.proposals import Proposal
 from pymc_polyagamma.core.record import NO_OWNER
@@ -36,23 +35,18 @@ class WithoutJacobian(Coordinates):
     def __init__(self, inner):
         self.inner, self.density, self.position = inner, inner.density, inner.position
 
-    @method
     def begin(self) -> bool:
         return self.inner.begin()
 
-    @method
     def move_to(self, target: Vector) -> None:
         self.inner.move_to(target)
 
-    @method
     def log_density(self) -> float:
         return self.inner.log_density() - self.inner.log_jacobian
 
-    @method
     def keep(self) -> None:
         self.inner.keep()
 
-    @method
     def go_back(self) -> None:
         self.inner.go_back()
 
@@ -65,13 +59,11 @@ class WithoutJacobians(Elements):
     def __init__(self, inner):
         self.inner, self.density, self.indices = inner, inner.density, inner.indices
 
-    @method
     def evaluate(self, terms: Vector) -> None:
         self.inner.evaluate(terms)
         for j in range(len(terms)):
             terms[j] += self.density.state[self.indices[j]]
 
-    @method
     def settle(self, accepted: Vector) -> None:
         self.inner.settle(accepted)
 
@@ -84,17 +76,14 @@ class Contracting(SmoothCoordinates):
     def __init__(self, inner):
         self.inner, self.density, self.position = inner, inner.density, inner.position
 
-    @method
     def begin(self) -> bool:
         return self.inner.begin()
 
-    @method
     def move_to(self, target: Vector) -> None:
         for j in range(len(target)):
             target[j] *= 0.9
         self.inner.move_to(target)
 
-    @method
     def evaluate(self, request: int, gradient: Vector) -> float:
         return self.inner.evaluate(request, gradient)
 
@@ -105,7 +94,6 @@ class WithoutHastings(Proposal):
     def __init__(self, inner):
         self.inner, self.step_sizes = inner, inner.step_sizes
 
-    @method
     def propose(self, old: Vector, new: Vector, hastings: Vector, random: Random) -> None:
         self.inner.propose(old, new, hastings, random)
         clear(hastings)
