@@ -74,8 +74,8 @@ class _Lowering:
             return e.spread(result, math.prod(shape))
         if movement.is_increment(tensor):
             return self._increment(tensor)
-        if (index := movement.varying_index(tensor, dependence)) is not None:
-            return self._lookup(tensor, inputs[0], index)
+        if (label := movement.varying_index(tensor, dependence)) is not None:
+            return self._lookup(tensor, inputs[0], label)
         if scalar_formulas.reduction_name(tensor):
             elements = scalar_formulas.reduced_elements(op_of(tensor), self.shape(inputs[0]))
             return _reduced(name, self.expression(inputs[0]), elements)

@@ -7,7 +7,7 @@ from scipy.special import expit, logsumexp, softmax
 from pymc_polyagamma import NotConjugateError, laplace
 from tests.baselines import reference
 from tests.baselines.reference import X, Y, assert_mean
-from tests.reading.oracle import build, pymc_density
+from tests.reading.oracle import build, pymc_density, unknown_count
 
 
 def hessian(function, at, step=1e-3):
@@ -196,7 +196,7 @@ def test_cutpoints_are_fitted_with_the_coefficients():
             lambda: X @ (pm.Normal("a", shape=2) * pm.Bernoulli("k", 0.5, shape=2)),
             "'k' holds indicators",
         ),
-        (lambda: pm.Normal("a") + pm.Poisson("k", 2) * X[:, 1], "'k' is left"),
+        (lambda: pm.Normal("a") + unknown_count("k", 2) * X[:, 1], "'k' is left"),
     ],
 )
 def test_what_has_no_useful_gaussian_is_refused(logit, message):

@@ -8,9 +8,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit, softmax
+from scipy.special import expit, gammaln, logit, softmax
 
 from pymc_polyagamma.core.families.logit import NegativeBinomial
+from pymc_polyagamma.core.families.normal import NORMAL
 from pymc_polyagamma.core.families.poisson import POISSON
 from pymc_polyagamma.core.formulas.expressions import scatter, take
 from pymc_polyagamma.core.formulas.functions import exp, log_gamma
@@ -24,6 +25,7 @@ from pymc_polyagamma.core.record import (
     LocalScales,
     System,
 )
+from pymc_polyagamma.core.state import Integers
 from tests.core.records import (
     NO_SCALES,
     FormulaFunction,
@@ -590,4 +592,62 @@ def normal_mean(rng):
         problem_of({"mean": 1, "u": 3}, system),
         lambda rng: rng.normal(0.5, 1) + np.append(0, rng.normal(0, 0.5, 3)),
         lambda state, rng: rng.binomial(2, expit(state[1:])),
+    )
+
+
+def normal_outcomes(rng, rows=12):
+    """An intercept and three group effects, with their scale and σ. The state ends in the data."""
+    group, each = 1 + np.arange(rows) % 3, np.arange(rows)
+
+    def values(t):
+        return [1, *np.exp(-2 * t[:2]), *t[2:], scale_prior(t[:2]).sum() - 3 * t[0] - rows * t[1]]
+
+    constants = np.full(1 + rows, NO_COEFFICIENT)
+    effects = effects_of(np.arange(5 + rows), [*range(4), *constants], [0] * 4 + [2, *3 + each])
+    means, outcomes = indicators([0 * each, group], 5 + rows), indicators([5 + each], 5 + rows)
+    precision = Affine(np.zeros(rows), sparse=indicators([4 + 0 * each], 5 + rows))
+    residual = Affine(np.zeros(rows), sparse=means - outcomes)
+    likelihood = LikelihoodRows("y", NORMAL, (residual,), (precision,))
+    gaussian, theta = (normal([0]), normal([1, 2, 3], value=1)), 4 + np.arange(2 + rows)
+    system = System(
+        slice(0, 4), effects, (likelihood,), gaussian, values_of(values, theta), theta[:2]
+    )
+    problem = problem_of({"a": 1, "u": 3, "scale": 2, "y": rows}, system)
+    *others, data = problem.variables
+
+    def prior(rng):
+        theta = rng.normal(0, SCALE_SD, 2)
+        return np.r_[rng.normal(), rng.normal(0, np.exp(theta[0]), 3), theta, np.zeros(rows)]
+
+    def simulate(state, rng):
+        state[6:] = rng.normal(state[0] + state[group], np.exp(state[5]))
+        return state[6:].copy()
+
+    return Joint(
+        replace(problem, variables=(*others, replace(data, updated=False))), prior, simulate
+    )
+
+
+def whole_number(rng):
+    """A Poisson count of mean 2 multiplies a covariate, beside an intercept."""
+    x = rng.normal(size=4) / 2
+
+    def values(held):
+        n = np.floor(np.expm1(held[0]))
+        return [1, n, n * np.log(2) - gammaln(n + 1) - np.log(np.log((n + 2) / (n + 1)))]
+
+    effects, own = effects_of([0, 1], [0, NO_COEFFICIENT], [0, 1]), np.array([1])
+    rows = (binomial(dense(np.column_stack([np.ones(4), x])), trials=2),)
+    system = System(slice(0, 1), effects, rows, (normal([0]),), values_of(values, own), NO_SCALES)
+    problem = problem_of({"a": 1, "n": 1}, replace(system, integers=own, reaches=8 * own))
+    a, n = problem.variables
+
+    def prior(rng):
+        n = rng.poisson(2)
+        return np.array([rng.normal(), rng.uniform(np.log(n + 1), np.log(n + 2))])
+
+    return Joint(
+        replace(problem, variables=(a, replace(n, dtype="int64", chart=Integers(0.0)))),
+        prior,
+        lambda state, rng: rng.binomial(2, expit(state[0] + x * np.floor(np.expm1(state[1])))),
     )

@@ -131,7 +131,8 @@ def assert_density(likelihood, expected, points):
         likelihood(pm.Normal("a", 0, 1e3), pm.Normal("k", 0, 1e3))
     found = detect(model)
     assert "a" not in found.left
-    priors = [-(a * a + k * k * ("k" not in found.left)) / 2e6 for a, k in points]
+    is_used = "k" not in found.left and not found.imputers
+    priors = [-(a * a + k * k * is_used) / 2e6 for a, k in points]
     states = [state_at(found.problem, {"a": np.array(a), "k": np.array(k)}) for a, k in points]
     [system] = found.problem.systems
     ours = np.array([log_density(system, state) for state in states])

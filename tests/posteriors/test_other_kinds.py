@@ -20,6 +20,7 @@ from tests.posteriors.agreement import (
     fit_by_step,
     mean_and_error,
 )
+from tests.reading.oracle import unknown_count
 from tests.running.models import UNCOMPILED
 
 X = np.linspace(-1.5, 1.5, 8)
@@ -150,7 +151,7 @@ def test_a_stuck_indicator_is_reported(caplog):
 def test_beside_another_step_an_indicator_that_never_changed_is_named(caplog):
     with pm.Model() as model:
         logit = pm.Bernoulli("included", 0.5) * pm.Normal("beta")
-        pm.Binomial("y", 40 + pm.Poisson("extra", 3), logit_p=logit, observed=np.full(100, 35))
+        pm.Binomial("y", 40 + unknown_count("extra", 3), logit_p=logit, observed=np.full(100, 35))
     sample(500, tune=200, chains=1, model=model, **QUIET | UNCOMPILED)
     assert "included never changed" in caplog.text
 

@@ -113,12 +113,14 @@ def test_transformed_variables_and_groups_under_any_prior():
             predict_proba(draws, {"g": [0.5]})
 
 
-def test_new_data_that_change_the_link_are_refused():
+def test_new_data_that_change_the_link_need_the_draws():
     with pm.Model():
         p = pm.Data("ceiling", 1.0) - pm.math.sigmoid(pm.Normal("a"))
         pm.Bernoulli("y", p=p, observed=Y)
-        with pytest.raises(ValueError, match="no longer has a logistic link"):
-            predict_proba(posterior(a=0.0), {"ceiling": 0.9})
+        found = predict_proba(posterior(a=0.0), {"ceiling": 0.9})
+        np.testing.assert_allclose(found["mean"], 0.4)
+        with pytest.raises(ValueError, match="no longer logistic"):
+            predict_proba(posterior(a=0.0), {"ceiling": 0.9}, method="plug-in")
 
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")

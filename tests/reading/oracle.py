@@ -6,11 +6,13 @@ import warnings
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from pymc.logprob.utils import ParameterValueError
 from pytensor.compile.mode import Mode
 from scipy.special import logsumexp
 
 from pymc_polyagamma.core.plain_density import log_density
+from pymc_polyagamma.core.state import Integers
 from pymc_polyagamma.reading import detect
 from pymc_polyagamma.running.starts import state_at
 
@@ -27,6 +29,13 @@ labels = np.arange(N) % 3
 def normal(name="b", shape=P):
     """A prior whose mean and scale would show if they were dropped or confused."""
     return pm.Normal(name, 0.4, 1.7, shape=shape)
+
+
+def unknown_count(name, mean, **options):
+    """A Poisson variable whose support we cannot see, and so leave to another step."""
+    logp = lambda value, mu: pm.logp(pm.Poisson.dist(mu), value)  # noqa: E731
+    start = lambda rv, size, mu: pt.zeros(rv.shape, "int64") + mean  # noqa: E731
+    return pm.CustomDist(name, mean, logp=logp, support_point=start, dtype="int64", **options)
 
 
 def bernoulli(eta, name="y"):
@@ -68,9 +77,9 @@ def pymc_density(model, without=()):
     return density
 
 
-def every_state(point, name):
-    """List the points that differ from one only in a binary variable."""
-    states = itertools.product((0, 1), repeat=point[name].size)
+def every_state(point, name, count=2):
+    """List the points that differ from one only in a variable with so many states."""
+    states = itertools.product(range(count), repeat=point[name].size)
     return [point | {name: np.reshape(state, point[name].shape)} for state in states]
 
 
@@ -79,10 +88,14 @@ def marginal_density(model, found):
     summed = [name for name, role in found.roles.items() if role.startswith("Latent state")]
     density = pymc_density(model, {imputer.name for imputer in found.imputers} - set(summed))
 
+    def states(name):
+        dependence, priors = found.audit.graph.dependence, found.audit.graph.priors.values()
+        return 1 + int(next(dependence.ranges[x.point].high for x in priors if x.name == name))
+
     def marginal(point):
         points = [point]
         for name in summed:
-            points = [each for known in points for each in every_state(known, name)]
+            points = [each for known in points for each in every_state(known, name, states(name))]
         return logsumexp(list(map(density, points)))
 
     return marginal
@@ -117,9 +130,12 @@ def check(model, *, left=(), tolerance=1e-7, **options):
 
 
 def _moved(problem, state, positions, rng):
-    """Nudge continuous elements, and flip every other indicator."""
+    """Nudge continuous elements, and change every other discrete one."""
     moved = state.copy()
-    if len(positions) and not problem.variable_at(positions[0]).dtype.startswith("float"):
+    if len(positions) and isinstance(problem.variable_at(positions[0]).chart, Integers):
+        numbers = np.floor(np.expm1(moved[positions[::2]]))
+        moved[positions[::2]] = np.log(np.where(numbers == 1, 0, numbers + 1) + 1.5)
+    elif len(positions) and not problem.variable_at(positions[0]).dtype.startswith("float"):
         moved[positions[::2]] = 1 - moved[positions[::2]]
     else:
         moved[positions] += 0.2 * rng.normal(size=len(positions))

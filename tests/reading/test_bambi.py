@@ -15,6 +15,7 @@ DATA = pd.DataFrame(
         "y": y,
         "count": counts,
         "n": counts + 2,
+        "share": (counts + 2) / 9,
         "label": np.array(list("abc"))[labels],
         "rank": pd.Categorical(group, ordered=True),
         "g": np.array(list("pqrs"))[group],
@@ -102,7 +103,20 @@ def test_any_priors_are_taken():
     check(built("y ~ x + w + (1|g)", "bernoulli", priors=priors))
 
 
-@pytest.mark.parametrize("formula", ["count ~ x", "weighted(w, t) ~ x"])
-def test_a_gaussian_family_is_refused(formula):
-    with pytest.raises(NotConjugateError, match="no likelihood of a discrete outcome"):
-        detect(built(formula, "gaussian"))
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("count ~ x + (1|g)", "gaussian"),
+        ("weighted(w, t) ~ x", "gaussian"),
+        ("w ~ x", "t"),
+        ("w ~ x", "laplace"),
+        ("w ~ x", "asymmetriclaplace"),
+        ("n ~ x", "exponential"),
+        ("n ~ x", "weibull"),
+        ("share ~ x", "beta"),
+    ],
+)
+def test_a_continuous_family_is_taken_but_not_by_default_under_auto_assign(formula, family):
+    check(model := built(formula, family), tolerance=1e-6)
+    with pytest.raises(NotConjugateError, match="no discrete outcome"):
+        detect(model, needs_discrete=True)

@@ -133,13 +133,18 @@ WITHOUT_OMEGA = {
     "dispersion": lambda e: pm.NegativeBinomial("y", mu=exp(e), alpha=exp(e[0]), observed=counts),
     "not linear": lambda e: pm.NegativeBinomial("y", mu=pt.softplus(e), alpha=2, observed=counts),
     "more than one class": lambda e: pm.Categorical("y", logit_p=e[:, None] * X, observed=labels),
-    "Normal variable": lambda e: (bernoulli(e), pm.Normal("u", 0, exp(e[0]))),
-    "Laplace variable": lambda e: (bernoulli(e), pm.Laplace("u", e[0], 1)),
+    "Normal variable": lambda e: (
+        bernoulli(e),
+        pm.Potential("p", -(pm.Normal("u", 0, exp(e[0])) ** 2)),
+    ),
+    "Laplace variable": lambda e: (
+        bernoulli(e),
+        pm.Potential("p", -(pm.Laplace("u", e[0], 1) ** 2)),
+    ),
 }
 REFUSED = {
     "total_size": lambda e: pm.Bernoulli("y", logit_p=e, observed=y, total_size=99),
     "minibatch": lambda e: bernoulli(e * pm.Minibatch(x, batch_size=N)),
-    "counts": lambda e: pm.Binomial("y", n=(e**2).astype(int) + 6, logit_p=e, observed=counts),
 }
 
 
@@ -221,11 +226,19 @@ def test_a_coefficient_shared_between_classes_is_left_by_the_published_sampler()
     check(build(write))
 
 
-def test_unknown_trials_are_conditioned_on():
+def test_trials_that_the_coefficients_set():
     def write():
-        pm.Binomial("y", n=pm.Poisson("n", 9), logit_p=X @ normal(), observed=counts)
+        e = X @ normal()
+        pm.Binomial("y", n=(e**2).astype(int) + 6, logit_p=e, observed=counts)
 
-    [rows] = check(build(write), left=["n"]).problem.systems[0].likelihoods
+    check(build(write))
+
+
+def test_unknown_trials_are_conditioned_on():
+    model = build(
+        lambda: pm.Binomial("y", pm.Poisson("n", 9), logit_p=X @ normal(), observed=counts)
+    )
+    [rows] = check(model, left=["n"], vars=[model["b"]]).problem.systems[0].likelihoods
     assert not rows.givens[1].is_constant
 
 

@@ -423,9 +423,10 @@ def test_what_is_not_row_wise_is_refused_with_the_cause(term, cause):
         lambda b: pm.CustomDist("y", X @ b, logp=lambda v, e: -((v - e) ** 2), observed=counts),
     ],
 )
-def test_a_model_without_a_discrete_outcome_is_refused(write):
-    with pytest.raises(NotConjugateError, match=r"'b' reaches no likelihood of a discrete outcome"):
-        detect(build(lambda: write(normal())))
+def test_a_model_without_a_discrete_outcome_is_told_apart(write):
+    check(model := build(lambda: write(normal())), tolerance=1e-6)
+    with pytest.raises(NotConjugateError, match="no discrete outcome"):
+        detect(model, needs_discrete=True)
 
 
 def test_a_potential_may_divide_a_prior_out():

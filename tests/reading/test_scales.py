@@ -92,7 +92,7 @@ def test_scales_can_be_left_to_another_step():
     system = check(model, left=["sigma", "top"], vars=[model["z"], model["b"]]).problem.systems[0]
     assert (len(system.scales), system.values.log_terms) == (0, 0)
     check(model, left=["top", "b"], vars=[model["z"], model.rvs_to_values[model["sigma"]]])
-    with pytest.raises(NotConjugateError, match=r"'top' .*'sigma' went to another step"):
+    with pytest.raises(NotConjugateError, match=r"'top' also feeds .*'sigma'"):
         detect(model, [model["z"], model["top"]])
 
 
@@ -110,8 +110,8 @@ def test_variables_that_do_not_shape_the_block_move_beside_it():
         bernoulli(eta + normal(shape=()) * x * pm.Bernoulli("include", 0.7))
         pm.Normal("unrelated")
 
-    check(build(write), left=["robust", "a", "include", "unrelated"], needs_omega=True)
-    check(build(write), left=["unrelated"])
+    check(build(write), left=["robust", "a", "include"], needs_omega=True)
+    assert "no data" in check(build(write)).roles["unrelated"]
 
 
 def test_a_branch_that_is_not_taken_may_be_nan():
@@ -129,7 +129,7 @@ def test_a_discrete_variable_may_choose_between_coefficients():
         member = pm.Categorical("member", np.ones(3) / 3, shape=GROUPS, initval=[2, 0, 1, 2])
         bernoulli(eta + b[member][group] + normal("c", (3, 2))[member[group], 1])
 
-    check(build(write), left=["change", "member"])
+    check(build(write))
 
 
 def test_imputed_covariates_are_a_second_block():

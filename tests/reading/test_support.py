@@ -202,7 +202,8 @@ HOLES = {
 def test_an_outcome_that_is_integrated_out_still_limits_its_parameters(name):
     write, is_allowed = HOLES[name]
     found = detect(two_normals(write))
-    [system], [_] = found.problem.systems, found.imputers
+    [system] = found.problem.systems
+    assert {x.name for x in found.imputers} - {"t", "b"}
     for point in GRID:
         state = state_at(found.problem, found.initial_point | point)
         assert np.isfinite(log_density(system, state)) == is_allowed(**point), point

@@ -48,4 +48,14 @@ def poisson():
     pm.Poisson("y", pm.math.exp(line()), observed=COUNTS)
 
 
+def linear():
+    pm.Normal("y", line(), pm.HalfNormal("sigma"), observed=x + COUNTS)
+
+
+def change_point():
+    is_late = np.arange(60) >= pm.DiscreteUniform("change", 0, 59)
+    pm.Poisson("y", pm.math.exp(line() + 0.2 * is_late), observed=COUNTS)
+
+
 KINDS = [laplace_slope, ordered, choice, zero_inflated, occupancy, spike_and_slab, poisson]
+KINDS += [linear, change_point]

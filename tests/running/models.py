@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit
 
 import pymc_polyagamma
-from tests.reading.oracle import pymc_density
+from tests.reading.oracle import pymc_density, unknown_count
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
@@ -66,14 +66,14 @@ def with_a_rate():
 
 
 def add_a_rate():
-    rate = pm.Gamma("rate", 2, 1)
+    rate = pm.Normal("rate", 2, 1)
     pm.Potential("p_rate", -pt.sort(pt.stack([rate, 2 * rate]))[0])
 
 
 def with_latent_trials():
     """`n` needs another step, and it is not NUTS."""
     with regression() as model:
-        pm.Binomial("seen", pm.Poisson("n", 8), logit_p=model["beta"][0], observed=[3, 2, 4])
+        pm.Binomial("seen", unknown_count("n", 8), logit_p=model["beta"][0], observed=[3, 2, 4])
     return model
 
 

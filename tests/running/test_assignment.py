@@ -152,5 +152,17 @@ def test_a_scale_whose_coefficients_have_the_users_step_is_refused_with_the_way_
     with auto_assign(), pm.Model():
         u = pm.Normal("u", 0, pm.HalfNormal("sigma"), shape=2)
         pm.Bernoulli("y", logit_p=u + pm.Normal("a"), observed=[0, 1])
-        with pytest.raises(ValueError, match=r"'sigma' is a scale.*'u' went to another step"):
+        with pytest.raises(ValueError, match=r"'sigma' also feeds.*'u'"):
             imported_earlier(step=pm.Slice([u], **models.UNCOMPILED), **models.QUIET)
+
+
+def test_continuous_outcomes_alone_stay_with_nuts_unless_asked_for(calls):
+    with pm.Model():
+        pm.Normal("y", pm.Normal("beta"), pm.HalfNormal("sigma"), observed=[0.3, 1.2, 2.0])
+        with auto_assign():
+            assert pm.sample() is None
+            with auto_assign(continuous=True):
+                idata = pm.sample(20, **models.QUIET)
+            assert pm.sample() is None
+    assert idata["posterior"].attrs["step_library"] == "pymc_polyagamma"
+    assert calls == [({}, set())] * 2

@@ -31,7 +31,8 @@ def test_a_comparison_runs_each_sampler_or_says_why_not(model):
     result = compare_samplers(model, samplers, cores=1, random_seed=1, progressbar=False)
     ours, approximate = result.table["status"]
     assert ours == "ok"
-    assert "indicator" in approximate if "included" in model else approximate == "approximation"
+    has_jumps = "included" in model or "change" in model
+    assert "indicator" in approximate if has_jumps else approximate == "approximation"
 
 
 def test_a_slope_may_still_be_given_to_nuts():

@@ -11,6 +11,7 @@ import pytest
 
 from pymc_polyagamma import NotConjugateError, PolyaGammaGibbs, auto_assign, explain
 from pymc_polyagamma.core.chains import recipe, sampler
+from pymc_polyagamma.core.families import poisson
 from pymc_polyagamma.core.families.formula import Formula
 from pymc_polyagamma.core.formulas.expressions import select
 from pymc_polyagamma.core.formulas.functions import exp
@@ -18,7 +19,6 @@ from pymc_polyagamma.graph.rounding import rounding_error
 from pymc_polyagamma.reading import detect, detection
 from pymc_polyagamma.reading.building.audit import Audit
 from pymc_polyagamma.reading.factors import ModelGraph
-from pymc_polyagamma.reading.likelihoods import readers
 from pymc_polyagamma.running.review import compare
 from pymc_polyagamma.running.walk import StepPlan
 from tests.running import models
@@ -34,7 +34,7 @@ def counts():
 
 def plant(monkeypatch, error):
     family = Formula.of(lambda x, y, rows: y * x - rows * exp(x) + rows * error(x), summed=(0, 1))
-    monkeypatch.setattr(readers, "POISSON", family)
+    monkeypatch.setattr(poisson, "POISSON", family)
 
 
 def in_processes(model, **options):

@@ -262,7 +262,7 @@ def test_labels_that_do_not_fit_are_refused_before_the_first_draw(monkeypatch):
 
 def test_a_model_with_nothing_for_us_is_refused():
     with pm.Model() as model:
-        pm.Normal("y", pm.Normal("a"), observed=[1, 2])
+        pm.Laplace("y", pm.Normal("a", shape=2).sort(), 1, observed=[1, 2])
     with pytest.raises(NotConjugateError):
         natively(model)
 

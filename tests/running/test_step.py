@@ -148,9 +148,9 @@ def test_only_default_starts_are_jittered(monkeypatch):
     masks = []
     begin = Sampler.chain
 
-    def spy(self, state, rng, jitter, **options):
+    def spy(self, state, rng, jitter, *threads):
         masks.append({v.name: jitter[v.span].all() for v in self.problem.variables})
-        return begin(self, state, rng, jitter=jitter, **options)
+        return begin(self, state, rng, jitter, *threads)
 
     with pm.Model() as model:
         eta = pm.Normal("a") + pm.Normal("b") + pm.Normal("c", initval=0.0)
@@ -273,8 +273,8 @@ def test_new_data_between_two_steps_is_used():
 def test_unknown_trials_must_start_at_or_above_the_outcomes():
     with pm.Model():
         n = pm.Poisson("n", 3, shape=2)
-        pm.Binomial("y", n=n, logit_p=pm.Normal("b"), observed=[1, 30])
-        step = PolyaGammaGibbs(rng=1)
+        pm.Binomial("y", n=n, logit_p=(b := pm.Normal("b")), observed=[1, 30])
+        step = PolyaGammaGibbs([b], rng=1)
     with pytest.raises(ValueError, match=r"row 1 of 'y' has 30 successes in 3 trials.*initvals"):
         step.step({"n": np.array([3, 3]), "b": np.array(0.0)})
     point, _ = step.step({"n": np.array([3, 30]), "b": np.array(0.0)})

@@ -40,7 +40,8 @@ def _compressed(rows: GaussianRows) -> list[GaussianRows]:
     sparse = csr_array((len(residual), 1)) if residual.sparse is None else residual.sparse
     columns = np.concatenate([np.zeros(0, np.int64), *(x for x, _ in residual.dense)])
     entries, longest = sparse.tocoo(), int(np.diff(sparse.indptr).max(initial=0))
-    cells = merge_repeats([Affine(1.0 * rows.weight_value, (), 1.0 * (sparse != 0))], len(residual))
+    pattern = Affine(rows.weight_value.astype(np.float64), (), 1.0 * (sparse != 0))
+    cells = merge_repeats([pattern], len(residual))
     left = longest * len(cells.kept) + len(sources) * (len(columns) + 1)
     if left >= len(residual) or len(sources) > _MOST_VARIANCES or longest > _MOST_SPARSE:
         return [rows]

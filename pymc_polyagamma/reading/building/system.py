@@ -217,7 +217,7 @@ class SystemBuilder:
         if isinstance(
             chart := self._dependence.charts.get(factor.value), LengthsAndAngles | Integers
         ):
-            terms.append(chart.log_jacobian(factor.value.ravel(), pt))
+            terms.append(chart.log_jacobian(pt.flatten(factor.value), pt))
         if reading in self.block.readings:
             return terms
         try:

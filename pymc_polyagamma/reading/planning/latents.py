@@ -1,7 +1,7 @@
 """Take out of a model the variables that can be drawn exactly, after the rest."""
 
 import functools
-from collections.abc import Container
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -114,10 +114,10 @@ class Latent:
 
 
 def read_model(
-    graph: ModelGraph, excluded: Container[Variable], needs_omega: bool, hides_variances: bool
+    graph: ModelGraph, excluded: Collection[Variable], needs_omega: bool, hides_variances: bool
 ) -> tuple[list[Reading], list[Latent]]:
     """Return the readings of what remains, and the latents in the order in which to draw them."""
-    reader = Reader(graph, needs_omega, hides_variances and not needs_omega)
+    reader = Reader(graph, frozenset(excluded), needs_omega, hides_variances and not needs_omega)
     parents = {factor: graph.parents(factor) for factor in graph.factors}
     free = [x for x in graph.priors.values() if x.value not in excluded]
     read, dependence = functools.cache(reader.read), graph.dependence
@@ -163,7 +163,7 @@ def read_model(
 def _marginal(prior: Factor, users: list[Factor], dependence: Dependence) -> Marginal | None:
     if has_named_dims(prior.value) or prior.is_partial:
         return None
-    if prior.value.dtype[0] == "f":
+    if prior.point.dtype[0] == "f":
         return None if users[1:] else conjugate.integrate_out(prior, users[0], dependence)
     trials = None if users[1:] else sum_trials(prior, users[0], dependence)
     return trials or sum_out(prior, users, dependence)

@@ -87,7 +87,10 @@ class Reader:
     With `hides_variances`, a prior that is Gaussian given a hidden variance counts as Gaussian.
     """
 
-    def __init__(self, graph: ModelGraph, needs_omega: bool, hides_variances: bool) -> None:
+    def __init__(
+        self, graph: ModelGraph, left: Variables, needs_omega: bool, hides_variances: bool
+    ) -> None:
+        self._left = left  # To other steps, whatever is read.
         self._graph, self._dependence, self._needs_omega = graph, graph.dependence, needs_omega
         priors = graph.priors.values() if hides_variances else ()
         self._heavy = {
@@ -174,8 +177,8 @@ class Reader:
             map(Structure(dependence, rows, self._gaussian).bends, [*outcome.dispersions, *means])
         ):
             return False
-        if dependence.parents(*outcome.counts) and not is_binary(factor):  # It leaves terms out.
-            return False
+        if dependence.parents(*outcome.counts) - self._left and not is_binary(factor):
+            return False  # The family leaves out terms in its counts.
         for x in links.unresolved:
             while len(moved := data_inputs(x, dependence)) == 1:  # Each turn goes down the graph.
                 [x] = moved

@@ -135,3 +135,8 @@ def test_the_cache_follows_imports(monkeypatch):
     )
     assert digest("pymc_polyagamma.core.families.logit") != before[0]
     assert digest("pymc_polyagamma.core.solvers.dense") == before[1]
+
+
+def test_the_cache_follows_a_module_that_is_imported_whole():
+    imported = jit._imports("pymc_polyagamma.core.chains.recipe")
+    assert "pymc_polyagamma.core.kernels.proposals" in imported

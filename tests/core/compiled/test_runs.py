@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pymc_polyagamma.core.compiled.runs import ELEMENTWISE, Runs
+from pymc_polyagamma.core.compiled.runs import ELEMENTWISE, INNER, Runs
 
 
 @pytest.mark.parametrize("fill", [0.0, 0.1, 0.6, 1.0])
@@ -32,3 +32,15 @@ def test_a_diagonal_may_have_a_value_for_each_entry(transposed):
     runs.add_product(source, values, target, transposed)
     np.testing.assert_allclose(target, dense @ source)
     assert runs.kinds.tolist() == [ELEMENTWISE]
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.bounds
+def test_so_may_a_row(transposed):
+    own, (factor, values, source) = np.arange(9), np.random.default_rng(0).normal(size=(3, 11))
+    runs, target = Runs(0 * own + 3, own + 2, own + 1, factor[:9]), np.zeros(11)
+    dense = np.zeros((11, 11))
+    dense[3, 2:] = factor[:9] * values[1:10]
+    runs.add_product(source, values, target, transposed)
+    np.testing.assert_allclose(target, (dense.T if transposed else dense) @ source)
+    assert runs.kinds.tolist() == [INNER]

@@ -1,6 +1,6 @@
 import numpy as np
 
-from pymc_polyagamma.core.compiled.runs import ACROSS, DIAGONAL, DOWN, ELEMENTWISE
+from pymc_polyagamma.core.compiled.runs import ACROSS, ELEMENTWISE, INNER
 from pymc_polyagamma.core.families.base import GRADIENT, VALUE
 from pymc_polyagamma.core.formulas.functions import exp
 from pymc_polyagamma.core.record import System
@@ -35,7 +35,7 @@ def test_the_gradient_is_right_whatever_kind_of_run_a_parameter_multiplies():
     system = System(slice(0, 5), effects, rows, (normal(own),), theta, NO_SCALES, (), 5 + own, 5)
     chain = start_chain(problem_of({"beta": 5, "log": 5}, system))[1]
     joint = step_named(chain, "HMC").kernel.coordinates
-    assert set(joint.theta_gradient.linear.kinds) == {ACROSS, DIAGONAL, DOWN, ELEMENTWISE}
+    assert set(joint.theta_gradient.multipliers.kinds) == {ACROSS, ELEMENTWISE, INNER}
     assert joint.begin()
     start, gradient = joint.position.copy(), np.zeros(10)
 

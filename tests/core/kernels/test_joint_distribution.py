@@ -64,6 +64,10 @@ SOME_STEPS = [
     (joint.spike_and_slab, {*GIBBS, "indicators given omega"}),
     (joint.spike_and_slab, {*HMC, "indicators"}),
     (joint.local_spike_and_slab, {"shrinkage"}),
+    (joint.normal_outcomes, {*GIBBS, "scales"}),
+    (joint.whole_number, {*GIBBS, "integers given omega"}),
+    (joint.whole_number, {*HMC, "integers"}),
+    (joint.whole_number, {"ridge"}),
 ]
 STEPS_BY_COLUMN = [
     (joint.sparse_regression, COLUMNS),
@@ -78,6 +82,7 @@ STEPS_BY_COLUMN = [
     (joint.sparse_shrinkage, {"exchange", "shrinkage"}),
     (joint.sparse_selection, {"exchange", "shrinkage"}),
     (joint.discriminations, NUTS),
+    (joint.normal_outcomes, {*COLUMNS, "scales"}),
 ]
 ALL_STEPS_BY_COLUMN = [
     joint.normal_mean,
@@ -89,7 +94,7 @@ ALL_STEPS = [
     *(joint.normal_mean, joint.sparse_groups, joint.gaussian_process, joint.multinomial),
     *(joint.bilinear, joint.centred_local_scales, joint.centred_local_scales_about_a_mean),
     *(joint.student_groups, joint.spike_and_slab, joint.scale_and_parameter, joint.funnel),
-    *(joint.not_known_to_be_concave, joint.separated_student),
+    *(joint.not_known_to_be_concave, joint.separated_student, joint.whole_number),
 ]
 # The steps of the last set are taken rarely, or they would mend whatever the others broke.
 WITH_RARE_STEPS = [

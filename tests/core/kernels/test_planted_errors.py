@@ -125,6 +125,8 @@ class WithoutHastings(Proposal):
         (joint.poisson, NUTS, set(), "NUTS", "coordinates", Contracting),
         (joint.centred, GIVEN_OMEGA, set(), "scales given omega", "proposal", WithoutHastings),
         (joint.few_groups, {"groups"}, GIVEN_OMEGA, "groups", "proposal", WithoutHastings),
+        (joint.whole_number, {*HMC, "integers"}, set(), "integers", "proposal", WithoutHastings),
+        (joint.whole_number, {"ridge"}, set(), "ridge", "proposal", WithoutHastings),
     ],
 )
 def test_a_wrong_jacobian_or_hastings_ratio(build, names, rare, name, part, wrong):
@@ -140,6 +142,7 @@ def test_a_wrong_jacobian_or_hastings_ratio(build, names, rare, name, part, wron
         (joint.diagonal_discriminations, NUTS),
         (joint.discriminations, HMC),
         (joint.student_groups, {*GIBBS, "scales without precisions"}),
+        (joint.normal_outcomes, {*GIBBS, "scales"}),
         (joint.not_known_to_be_concave, {*GIBBS, "held coefficients"}),
         (joint.spike_and_slab, {*GIBBS, "indicators given omega"}),
         (joint.spike_and_slab, {*HMC, "indicators"}),

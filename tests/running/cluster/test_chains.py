@@ -8,7 +8,7 @@ import distributed
 import numpy as np
 import pytest
 
-from pymc_polyagamma.running.cluster import segments as chains
+from pymc_polyagamma.running import threads
 from pymc_polyagamma.running.cluster import workers
 from tests.reading.oracle import build
 from tests.running import models
@@ -19,7 +19,7 @@ DRAWS = 60
 
 @pytest.fixture(autouse=True)
 def short_segments(monkeypatch):
-    monkeypatch.setattr(chains, "batch_length", lambda sampler, cost: 4)
+    monkeypatch.setattr(threads, "batch_length", lambda sampler, cost=0: 4)
 
 
 @pytest.fixture(scope="module")
