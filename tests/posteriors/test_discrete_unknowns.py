@@ -88,11 +88,13 @@ def test_a_state_whose_truncated_density_is_nan_does_not_spoil_the_other():
     assert abs(found) < 4.5 * error
 
 
-def test_a_negative_mean_that_pymc_lets_pass_beside_a_count_of_zero():
+@pytest.mark.parametrize("counts", [[0, 0], [3, 0]])
+def test_a_negative_mean_beside_a_count_of_zero_is_as_pymc_compiles_it(counts):
     with pm.Model(check_bounds=False) as model:
-        pm.Poisson("y", 1 + pm.Normal("b") * np.array([1.0, -1.0]), observed=[3, 0])
-    b, density = columns(fit(model), ["b"]), model.compile_logp()
-    assert_matches_quadrature(b, np.vectorize(lambda b: float(density({"b": b}))), 2001)
+        pm.Poisson("y", 1 + pm.Normal("b") * np.array([1.0, -1.0]), observed=counts)
+    b, compiled = columns(fit(model), ["b"]), model.compile_logp()
+    density = np.vectorize(lambda b: np.nan_to_num(compiled({"b": b}), nan=-1e300))
+    assert_matches_quadrature(b, density, 4001)
 
 
 def assert_has_the_chances(draws, states, logs):
