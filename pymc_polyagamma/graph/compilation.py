@@ -137,7 +137,7 @@ def computes_the_same(function: Function, graph: FrozenGraph) -> bool:
         # A tiny step rounds everything afresh, and so shows what an ill-conditioned matrix blurs.
         nearby = point + 1e-6 * tolerance * reach * rng.uniform(-1, 1, (4, len(start)))
         blur = np.max([abs(plain(x) - expected) for x in nearby], axis=0)
-        allowed = tolerance * size + 100 * blur + 1e-13 * np.median(size)
+        allowed = tolerance * size + 100 * blur + 1e-13 * max(1.0, float(np.median(size)))
         if not np.isfinite(blur).all() or (error <= allowed).all():
             continue
         # A tail that has rounded to a few digits does not move with so small a step.

@@ -45,10 +45,10 @@ class Forward:
         self._size, self.batch = sum(sizes), 1 + _BATCH_NUMBERS // (1 + sum(sizes))
         self._outputs = traversal.rebuild(tensors, blanks)
 
-    def bind(self, is_brief: bool = False) -> AtPoints:
-        """Return a function for one thread. For a few points, the machine is not worth starting."""
+    def bind(self) -> AtPoints:
+        """Return a function for one thread."""
         values = self._values
-        machine = values.bind() if values and values.is_interpreted and not is_brief else None
+        machine = values.bind() if values and values.is_interpreted else None
 
         def at(points: Matrix, rng: Generator) -> list[np.ndarray]:
             flat = np.empty((len(points), self._size))

@@ -12,6 +12,7 @@ from pymc_polyagamma.core.chains.sampler import lay_out
 from pymc_polyagamma.core.plain_density import log_density
 from pymc_polyagamma.reading import detect
 from tests.posteriors.agreement import (
+    QUIET,
     assert_matches_quadrature,
     columns,
     fit,
@@ -161,3 +162,17 @@ def test_a_likelihood_that_is_not_row_wise_is_refused(write):
         write()
         with pytest.raises(pg.NotConjugateError, match=r"(?s)'y', which is not row-wise.*NUTS"):
             pg.sample()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_plateau_beyond_a_cliff_gets_its_share(seed):
+    y, t = np.full(30, 0.2), np.linspace(-2, 2, 40_001)
+    with pm.Model() as model:
+        own = pm.Uniform("t", -2, 2)
+        pm.StudentT("y", 30, mu=pt.switch(own > 0.5, pt.log(own), -0.35), sigma=1, observed=y)
+    mean = np.where(t > 0.5, np.log(t.clip(0.5)), -0.35)
+    weights = np.exp(30 * stats.t.logpdf(0.2, 30, mean))
+    idata = pg.sample(2000, model=model, **QUIET | {"random_seed": seed})
+    found, error = mean_and_error(1.0 * (columns(idata, ["t"]) < 0.5))
+    assert error < 0.008
+    assert abs(found - weights[t < 0.5].sum() / weights.sum()) < 4.5 * error

@@ -183,3 +183,20 @@ def test_unknown_trials_along_their_ridge_with_the_chance():
     edges = np.array([50, 100, 200, 400, 490])
     found, error = mean_and_error(1.0 * (columns(fit(model), ["n"]) <= edges))
     assert np.max(abs(found - chances.cumsum()[edges - 27]) / error) < 4.5
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning", "ignore::RuntimeWarning")
+def test_a_missing_outcome_of_no_trials():
+    with pm.Model() as model:
+        pm.Binomial("y", [6, 0], logit_p=pm.Normal("a"), observed=[5, np.nan])
+    assert not columns(fit(model, 100), ["y_unobserved"]).any()
+
+
+def test_no_trials_under_a_chance_that_rounds_to_one():
+    with pm.Model() as model:
+        p = pm.math.invlogit(pm.Normal("a", 50, 1))
+        pm.Binomial("y", pm.Poisson("n", pm.Gamma("rate", 2, 1)), p, observed=[0, 0])
+    draws = columns(fit(model), ["rate", "n"])
+    assert not draws[..., 1].any()
+    found, error = mean_and_error(draws[..., :1])
+    assert abs(found - 1) < 4.5 * error

@@ -288,6 +288,11 @@ class Recipe:
             step = self._metropolis("funnel", carried, scale, costs, self.tau, 2)
             step.is_optional = False  # Tuning seldom sees the neck, where it is needed.
             yield step
+        # Tuning cannot see beyond a cliff, so where it is cheap, each also makes untuned leaps.
+        is_cheap = len(own := self.system.parameters) * costs[1] < self.settings.overhead / 2
+        for one in own[:, None] if is_first and is_cheap and not self.subsampling else ():
+            alone = scales.ThetaCoordinates(self.density, one)
+            yield self._metropolis("tail", alone, one, (self.pass_cost,) * 2, self.tau)
         if len(joint.moved) <= self.settings.most_independent:
             yield self._metropolis("joint", joint, joint.moved, costs, self.tau, 4)
         costs = start, costs[1] + placing + 3 * values_cost

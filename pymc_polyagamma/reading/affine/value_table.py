@@ -123,11 +123,11 @@ class ValueTable:
         """Return the numbers of the products of two arrays of values."""
         left, right = np.broadcast_arrays(left, right)
         result = np.array(left + right)  # Right wherever one of them is ONE.
-        both = (left != ONE) & (right != ONE)
+        both, zero = (left != ONE) & (right != ONE), Scaled.constant(0.0)
         for mask, other in ((left, right), (right, left)):
             if (masked := both & np.isin(mask, self._masks)).any():
                 operands = Scaled.unit(mask[masked]), Scaled.unit(other[masked])
-                result[masked] = self.apply(_where, *operands, key="masked").value
+                result[masked] = self.apply(pt.switch, *operands, zero, key="masked").value
                 both = both & ~masked
         if both.any():
             factors = Scaled.unit(left[both]), Scaled.unit(right[both])
@@ -223,10 +223,6 @@ class ValueTable:
             return pt.elemwise.Elemwise(scalar_op)(*typed)
 
         return self.apply(function, *operands, key=(scalar_op, *dtypes))
-
-
-def _where(mask: Variable, value: Variable) -> Variable:
-    return pt.switch(mask, value, 0.0)
 
 
 def _take(vector: Variable, index: np.ndarray, length: int) -> Variable:

@@ -40,7 +40,7 @@ class Imputer:
 
         Each draw's log density is added to `lp`.
         """
-        bound = self._bound or [stage.bind(is_brief=len(states) == 1) for stage in self._stages]
+        bound = self._bound or [stage.bind() for stage in self._stages]
         draws = np.empty((len(states), *self._variable.shape), self._variable.dtype)
         for start in range(0, len(states), self._batch):
             own = slice(start, start + self._batch)
