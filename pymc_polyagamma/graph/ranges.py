@@ -92,7 +92,7 @@ def _special_form(x: Variable, name: str, dependence: Dependence) -> Interval | 
         return abs(own) * abs(own)
     if name == "TrueDiv" and type(scalar_op_of(last)).__name__ == "Add":
         terms = [range_of(y, dependence) for y in inputs_of(last)]
-        is_part = any(unpadded(y) is unpadded(first) for y in inputs_of(last))
+        is_part = any(equal_computations([unpadded(y)], [unpadded(first)]) for y in inputs_of(last))
         if is_part and all(y.is_finite and y.low > 0 for y in terms):
             return interval.CHANCE
     if name == "Sqrt" and own.is_finite and type(op_of(first)).__name__ == "ExtractDiag":

@@ -9,10 +9,7 @@ from tests.generated.grammar import TABLES, generate
 from tests.generated.judge import AGREES, REFUSED, WARNED, judge
 from tests.generated.shrinking import shrink
 
-PRODUCTIONS = [(table.name, name) for table in TABLES.values() for name in table]
-# A table's likeliest production turns up in the models of the others.
-LIKELIEST = [(name, max(table, key=lambda x: table[x][0])) for name, table in TABLES.items()]
-BATCH = [x for x in PRODUCTIONS if x not in LIKELIEST]
+BATCH = [(table.name, name) for table in TABLES.values() for name in table]
 
 
 def seed_of(production):
@@ -30,7 +27,7 @@ def verdict_on(production):
 
 
 def test_the_batch_uses_every_production():
-    assert set().union(*(case_of(x).productions for x in BATCH)) == set(PRODUCTIONS)
+    assert set().union(*(case_of(x).productions for x in BATCH)) == set(BATCH)
 
 
 @pytest.mark.parametrize("production", BATCH, ids=": ".join)

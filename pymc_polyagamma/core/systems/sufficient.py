@@ -66,6 +66,6 @@ def _compressed(rows: GaussianRows) -> list[GaussianRows]:
         table = (table - basis.T @ part)[:, 1:]
         found.append(as_rows(part, rows.weight_value[cells.kept], effect[cells.kept, k:]))
     for source in sources:
-        part = np.linalg.qr(table[rows.weight_value == source], mode="r")
+        part = np.asarray(np.linalg.qr(table[rows.weight_value == source], mode="r"))
         found.append(as_rows(part, np.full(len(part), source), np.zeros((len(part), 0), int)))
     return found
