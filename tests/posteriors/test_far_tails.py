@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
-from scipy.special import expit, gammaln, log_expit, logsumexp
+from scipy.special import betaln, expit, gammaln, log_expit, logsumexp
 
 import pymc_polyagamma as pg
 from pymc_polyagamma.core.plain_density import log_density
@@ -322,3 +322,17 @@ def test_the_tail_of_a_power_that_separates_a_row_of_a_logit():
     weights = expit((2 * bits - 1) * b[:, None, None] * base ** h[:, None]).prod(-1).sum(0)
     found, error = mean_and_error(1.0 * (columns(fit(model, 5000), ["h"]) > 100))
     assert abs(found - weights[h > 100].sum() / weights.sum()) < 4.5 * error < 0.006
+
+
+def test_the_complement_of_a_complement_keeps_its_digits():
+    x, y = np.array([0.0, 1.0, 2.0]), np.array([7, 10, 10])
+
+    def likelihood(a, k):
+        p = 1 - pt.exp(-pt.exp(a * x))
+        pm.BetaBinomial("y", n=10, alpha=3 * p, beta=3 * (1 - p), observed=y)
+
+    def expected(a, k):
+        rest = 3 * np.exp(-np.exp(a * x))
+        return betaln(y + 3 - rest, 10 - y + rest) - betaln(3 - rest, rest)
+
+    assert_density(likelihood, expected, [(0.5, 0), (2.0, 0), (2.8, 0)])

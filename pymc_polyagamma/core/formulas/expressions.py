@@ -81,6 +81,8 @@ class Expression:
             return spread(x, _common_size([x, y]))
         if x.number == 0 or y.number == 0:
             return spread(x if y.number == 0 else -y, _common_size([x, y]))
+        if y.op == "subtract" and x.number == y.operands[0].number == 1 and x.size <= y.size:
+            return y.operands[1]  # As in PyTensor, 1 − (1 − z) keeps the digits of a tiny z.
         return x + y.operands[0] if y.op == "negative" else apply("subtract", x, y)
 
     def __rsub__(self, other: "Operand") -> "Expression":
