@@ -142,6 +142,8 @@ def _build(
     plan: Plan, graph: ModelGraph, needs_omega: bool, needs_start: bool, is_plain: bool
 ) -> Detection:
     point = graph.dependence.point
+    for value in (x.prior.value for x in plan.latents):  # No chain reads their starts.
+        point[value] = np.array(np.nan_to_num(point[value], posinf=0, neginf=0))
     coefficients = [value for block in plan.blocks for value in block.coefficients]
     updated = coefficients + plan.host.theta + [latent.prior.value for latent in plan.latents]
     layout = placement.Layout(graph, updated, is_plain, plan.host.theta)

@@ -176,3 +176,14 @@ def test_a_plateau_beyond_a_cliff_gets_its_share(seed):
     found, error = mean_and_error(1.0 * (columns(idata, ["t"]) < 0.5))
     assert error < 0.008
     assert abs(found - weights[t < 0.5].sum() / weights.sum()) < 4.5 * error
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_variable_without_data_needs_no_valid_start():
+    with pm.Model() as model:
+        a = pm.Normal("a")
+        pm.Normal("y", a, observed=[5.0] * 30)
+        pm.HalfNormal("spread", a)
+    a, spread = np.dsplit(columns(fit(model), ["a", "spread"]), 2)
+    found, error = mean_and_error((spread / a) ** 2)
+    assert abs(found - 1) < 4.5 * error

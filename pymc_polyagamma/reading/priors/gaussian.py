@@ -115,10 +115,6 @@ def _read(distribution: Variable, x: Variable, dependence: Dependence) -> list[R
     return read(distribution, x, dependence)
 
 
-def _flat(distribution: Variable, x: Variable, dependence: Dependence) -> list[Residuals]:
-    return []
-
-
 def _normal(distribution: Variable, x: Variable, dependence: Dependence) -> list[Residuals]:
     mu, sigma = parameters(distribution)
     return [Residuals(x - mu, sigma)]
@@ -218,7 +214,7 @@ def _spectrum(adjacency: csr_array, degrees: np.ndarray) -> np.ndarray:
 
 
 _DISTRIBUTIONS: dict[type, Callable[[Variable, Variable, Dependence], list[Residuals]]] = {
-    pm.Flat.rv_type: _flat,
+    pm.Flat.rv_type: lambda distribution, x, dependence: [],
     pm.Normal.rv_type: _normal,
     pm.ZeroSumNormal.rv_type: _zero_sum,
     pm.MvNormal.rv_type: _multivariate,
