@@ -37,30 +37,34 @@ def mode_advice(
     if system is None or problem.is_log_concave or min(map(len, chains)) < _FEWEST_DRAWS:
         return None
     search = _Search(sampler, system, rng)
-    first = _Range(problem, chains[0])
+    # A small model's chain may leap between modes now and then, so its parts are compared too.
+    parts = min(10, min(map(len, chains)) // 10) if problem.size <= _MOST_ROTATED else 1
+    here = min(np.array_split(chains[0], parts), key=lambda part: part.var(axis=0).sum())
+    first, narrowest = _Range(problem, chains[0]), _Range(problem, here)
     for number, chain in enumerate(chains):
-        if first.excludes(chain):
+        outside = (x for x in np.array_split(chain, parts) if narrowest.excludes(x))
+        apart = [x for x in outside if len(search.beyond_valleys(here[:5], x[:5])) > 3]
+        if apart or first.excludes(chain):
             return (
-                f"Chains 0 and {number} are in different modes, or have not converged. In "
-                f"chain {number}, {search.contrast(chain, chains[0])}. The share of the "
-                "chains in a mode says nothing of its probability. If the modes mirror each "
-                "other, add a constraint, such as an ordering. If one is far higher, start "
-                "there with `initvals`."
+                f"The chains are in different modes, or have not converged. In chain {number}, "
+                f"{search.contrast(apart[0] if apart else chain, here)}. The share of the draws in "
+                "a mode says little of its probability. If the modes mirror each other, add a "
+                "constraint, such as an ordering. If one is far higher, give `initvals` there."
             )
     return search.missed_mode(np.concatenate(chains), run_cost)
 
 
 class _Search:
     def __init__(self, sampler: Sampler, system: int, rng: np.random.Generator) -> None:
-        self._sampler, self._problem = sampler, sampler.problem
-        self._log_density, self._rng = sampler.log_density_of(system), rng
+        self._sampler, self._problem, self._rng = sampler, sampler.problem, rng
+        self._log_density = sampler.log_density_of(system)
         self._allowance = 0.0  # The counted operations that scouts may yet spend.
 
     def missed_mode(self, draws: Matrix, run_cost: float) -> str | None:
         sampler, budget = self._sampler, max(_LEAST_BUDGET, _SHARE_OF_RUN * run_cost)
         affordable = min(budget / sampler.density_cost, _MOST_NUMBERS / draws.shape[1])
         near = self._rng.choice(draws, int(min(affordable / len(_STOPS), _MOST_SEGMENTS)))
-        starts = self._beyond_valleys(near, self._far_from(near, draws.std(axis=0)))
+        starts = self.beyond_valleys(near, self._far_from(near, draws.std(axis=0)))
         known = _Range(self._problem, draws)
         starts = [x for x in starts if known.excludes(x[None])]
         binary = self._problem.indicator_indices()
@@ -82,7 +86,7 @@ class _Search:
                     "compare the two fits."
                 )
             if math.isfinite(self._height(start[None])):  # Other hills come first.
-                others = [x for x in starts if self._beyond_valleys(start[None], x[None])]
+                others = [x for x in starts if self.beyond_valleys(start[None], x[None])]
                 starts = others + [start] * is_back  # It may have come back by chance.
         return None
 
@@ -119,7 +123,7 @@ class _Search:
         far[:, binary] = abs(near[:, binary] - (far != near)[:, binary])  # Any change is a flip.
         return far
 
-    def _beyond_valleys(self, near: Matrix, far: Matrix) -> list[Vector]:
+    def beyond_valleys(self, near: Matrix, far: Matrix) -> list[Vector]:
         """Return the highest point of each segment that lies behind a valley, the highest first."""
         points = near[:, None] + _STOPS * (far - near)[:, None]
         binary = self._problem.indicator_indices()
@@ -147,7 +151,7 @@ class _Search:
                     if not known.excludes(batch := chain.draw(_BATCH)):
                         # A way back along a ridge would pass for a wide mode, if it bends or if
                         # its direction is unknown.
-                        is_ridge = size > _MOST_ROTATED or self._beyond_valleys(draws, draws[::-1])
+                        is_ridge = size > _MOST_ROTATED or self.beyond_valleys(draws, draws[::-1])
                         return draws[:0] if is_ridge else draws, True
                     draws = np.vstack([draws, batch])[-_SCOUT_DRAWS:]
         return draws if tuned >= _SCOUT_DRAWS else draws[:0], False  # Or it was too wild or slow.
@@ -180,8 +184,7 @@ class _Range:
     def excludes(self, others: Matrix) -> bool:
         """Whether nearly all of the others lie outside, on one side."""
         along = self._along(others)
-        outside = np.maximum((along < self._low).mean(axis=0), (along > self._high).mean(axis=0))
-        return bool(outside.max() > 0.9)
+        return bool(np.hstack([along < self._low, along > self._high]).mean(axis=0).max() > 0.9)
 
     def _along(self, draws: Matrix) -> Matrix:
         own = draws[:, self._updated]
