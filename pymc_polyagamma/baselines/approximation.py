@@ -16,7 +16,6 @@ import pandas as pd
 import scipy
 from scipy.linalg import cho_factor, cho_solve
 
-from pymc_polyagamma.baselines.curvature import Curvature
 from pymc_polyagamma.core import plain_density, record, resources
 from pymc_polyagamma.core.arrays import Indices, Matrix, Vector
 from pymc_polyagamma.core.chains.start import find_mode
@@ -219,8 +218,6 @@ class _Marginal:
     def __init__(self, system: record.System, state: Vector) -> None:
         self._system = system
         self._state = state.copy()
-        is_augmented = all(rows.family.is_augmented for rows in system.likelihoods)
-        self._curvature = None if is_augmented else Curvature(system)
 
     def at(self, scales: Vector) -> tuple[Vector, tuple[Matrix, bool]]:
         """Return the state at the coefficients' mode, and their precision's Cholesky factor."""
@@ -229,7 +226,7 @@ class _Marginal:
         if not self._system.size:
             return state, (np.zeros((0, 0)), False)
         state[self._system.coefficients], precision = find_mode(self._system, state)
-        return state, cho_factor(self._curvature.at(state) if self._curvature else precision)
+        return state, cho_factor(precision)
 
     def energy(self, scales: Vector) -> float:
         """Return minus the log density, which is infinite where the scales are invalid."""

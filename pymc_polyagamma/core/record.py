@@ -199,10 +199,11 @@ class LocalScales:
 
 @dataclass(frozen=True, eq=False)
 class Precisions:
-    """The latent precisions of scale mixtures: their indices in the state and in the values."""
+    """Hidden precisions: their indices, and the `values` that they make of `sources`."""
 
     indices: Indices
     values: Indices
+    sources: Indices
     freedom: Vector
 
 
@@ -236,10 +237,13 @@ class System:
     precisions: Precisions | None = None  # Only once it is laid out: see `systems/mixtures.py`.
 
     @property
-    def visible_inputs(self) -> Indices:
-        """The indices of the user's variables that the values read."""
-        inputs = self.values.inputs if self.values else _nowhere()
-        return inputs[~np.isin(inputs, self.precisions.indices)] if self.precisions else inputs
+    def inputs(self) -> Indices:
+        return self.values.inputs if self.values else _nowhere()
+
+    @property
+    def is_varying(self) -> bool:
+        """Whether the values change, so that each draw needs a new factor."""
+        return bool(self.values or self.precisions)
 
     @property
     def heavy_rows(self) -> int:

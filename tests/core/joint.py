@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, gammaln, logit, softmax
 
-from pymc_polyagamma.core.families.logit import NegativeBinomial
+from pymc_polyagamma.core.families.logit import Logit
 from pymc_polyagamma.core.families.normal import NORMAL
 from pymc_polyagamma.core.families.poisson import POISSON
 from pymc_polyagamma.core.formulas.expressions import scatter, take
@@ -512,7 +512,7 @@ def negative_binomial(rng, rows=4, by_gradients=False):
     factors, value = [0, 1] + (2 + rows) * [NO_COEFFICIENT], [0, *range(3 + rows)]
     effects = effects_of(np.arange(4 + rows), factors, value)
     givens = (of_effects(4 + own), of_effects(4 + own, 2), of_effects(0 * own + 3))
-    likelihood = LikelihoodRows("y", NegativeBinomial(), (dense(x),), givens)
+    likelihood = LikelihoodRows("y", Logit(), (dense(x),), givens)
     theta, alpha = values_of(values, 2 + np.arange(1 + rows), 1, FormulaFunction), np.array([2])
     roles = (NO_SCALES, (), alpha, 1) if by_gradients else (alpha,)
     system = System(slice(0, 2), effects, (likelihood,), (normal([0, 1], 0.4, 0.6),), theta, *roles)

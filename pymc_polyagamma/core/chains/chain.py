@@ -100,7 +100,7 @@ class Chain:
 
     def impossible_states(self) -> Matrix:
         """Return the last few proposals that were rejected for a density of zero."""
-        states = [workspace.values.rejections.states() for workspace in self.workspaces]
+        states = [x.values.rejected[: x.values.rejections] for x in self.workspaces]
         return np.vstack(states)[:, : self.problem.size]
 
     def stop_tuning(self) -> None:

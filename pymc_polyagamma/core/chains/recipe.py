@@ -102,12 +102,12 @@ class Recipe:
     def _boosted(self) -> list[Step]:
         return [
             *self._groups(),
+            *self._tails(),
+            *self._held_coefficients(),
             *self._precisions(),
             *self._given_omega(self.settings.over_relaxation),
             *self._local_scales(),
             *self._stretches(),
-            *self._held_coefficients(),
-            *self._ridge(),
             *self._without_omega(),
         ]
 
@@ -144,12 +144,9 @@ class Recipe:
         effects = self.system.effects
         is_fixed = not effects.value[self.layout.seen_effects()[effects.effect]].any()
         if len(indices) and is_fixed and self.layout.rows.fixed_counts and not self.subsampling:
-            coordinates, costs = scales.WithoutPrecisions(self.density, indices), (cost, cost)
-            yield self._metropolis("scales without precisions", coordinates, indices, costs, [], 4)
-        # Given τ, ω and the reference both keep such a coefficient from its far tail.
-        for k in self.assignment.separating if self.boost and not self.subsampling else ():
-            alone = scales.WithoutPrecisions(self.density, own := np.array([k]))
-            yield self._metropolis("tail", alone, own, (self.pass_cost,) * 2, [])
+            step = self._alone("scales without precisions", indices, cost, 4)
+            step.is_optional = True
+            yield step
         kernel = gibbs.PrecisionGibbs(self.density)
         yield Step("precisions", kernel, indices[:0], (0, cost), draws="τ")
 
@@ -158,7 +155,9 @@ class Recipe:
         for phase, blocks in layout.phases:
             needs = [f"ω{phase}", *self.tau]
             cost = _CALL_COST + layout.effects_cost + layout.design_cost + layout.rows.augment_cost
-            if not (phase or self.system.values):  # It spoils the pass that HMC and lp would share.
+            if not (
+                phase or self.system.is_varying
+            ):  # It spoils the pass that HMC and lp would share.
                 cost += layout.rows.evaluate_cost
             kernel = gibbs.OmegaGibbs(density, likelihood, phase)
             yield Step("omega", kernel, self.system.scales[:0], (0, cost), draws=needs[0])
@@ -232,19 +231,33 @@ class Recipe:
         # With more multipliers than elements, θ reshapes the design, and may separate some rows.
         multipliers = np.unique(effects.value[is_seen & (effects.coefficient != NO_COEFFICIENT)])
         if len(indices) and (may_level or len(multipliers) > len(system.theta)):
-            held, costs = scales.ThetaCoordinates(self.density, indices), (self.pass_cost,) * 2
-            step = self._metropolis("held coefficients", held, indices, costs, self.tau, 0)
-            step.is_optional = step.is_repeatable = False
+            step = self._alone("held coefficients", indices, self.pass_cost, 0)
+            step.is_repeatable = False
             step.frequency = step.repeats or 1 / 8  # Many rows seldom leave such a tail.
             yield step
 
-    def _ridge(self) -> Iterator[Step]:
-        """No gradient moves an integer, so it walks together with whatever may depend on it."""
-        if len(indices := self.system.ridge):
-            held, costs = scales.ThetaCoordinates(self.density, indices), (self.pass_cost,) * 2
-            step = self._metropolis("ridge", held, indices, costs, self.tau, 2 * len(indices))
-            step.is_optional = False  # Tuning may not yet have gone far along it.
-            yield step
+    def _tails(self) -> Iterator[Step]:
+        """Given τ, ω and the reference both keep a separating coefficient from its far tail.
+
+        Tuning cannot see beyond a cliff or a valley, so a small model's elements leap untuned too.
+        No gradient moves an integer, so it walks together with whatever may depend on it.
+        """
+        system, leaping = self.system, list(self.assignment.separating)
+        is_concave = all(x.family.is_concave for x in system.likelihoods)
+        affordable = self.settings.overhead / (2 * (self.pass_cost + self.layout.values_cost))
+        for more in (system.parameters, [] if is_concave else np.r_[system.coefficients]):
+            leaping += list(more) * (len(leaping) + len(more) < affordable)
+        for index in () if self.subsampling else dict.fromkeys(leaping):
+            yield self._alone("tail", np.array([index]), self.pass_cost, 1)
+        if len(system.ridge):
+            yield self._alone("ridge", system.ridge, self.pass_cost, 2 * len(system.ridge))
+
+    def _alone(self, name: str, indices: Indices, cost: float, least_repeats: int) -> Step:
+        """Return a step that carries nothing along. Tuning would seldom see its need."""
+        held = scales.WithoutPrecisions(self.density, indices)
+        step = self._metropolis(name, held, indices, (cost, cost), [], least_repeats)
+        step.is_optional = False
+        return step
 
     def _without_omega(self) -> Iterator[Step]:
         layout, lacks_gibbs = self.layout, self.layout.by_column and not self.plan.is_all_single
@@ -271,7 +284,7 @@ class Recipe:
             if len(self.system.parameters):
                 yield from self._with_parameters(block, is_first=number == 0)
             elif len(block.members) and (self.boost or lacks_gibbs) and not is_exact:
-                start += block.factor_cost if self.system.values else 0
+                start += block.factor_cost if self.system.is_varying else 0
                 costs, own = (start, self.pass_cost + block.draw_cost), conditional.indices
                 yield from self._trajectories(BlockCoordinates(conditional), own, costs)
 
@@ -288,11 +301,6 @@ class Recipe:
             step = self._metropolis("funnel", carried, scale, costs, self.tau, 2)
             step.is_optional = False  # Tuning seldom sees the neck, where it is needed.
             yield step
-        # Tuning cannot see beyond a cliff, so where it is cheap, each also makes untuned leaps.
-        is_cheap = len(own := self.system.parameters) * costs[1] < self.settings.overhead / 2
-        for one in own[:, None] if is_first and is_cheap and not self.subsampling else ():
-            alone = scales.ThetaCoordinates(self.density, one)
-            yield self._metropolis("tail", alone, one, (self.pass_cost,) * 2, self.tau)
         if len(joint.moved) <= self.settings.most_independent:
             yield self._metropolis("joint", joint, joint.moved, costs, self.tau, 4)
         costs = start, costs[1] + placing + 3 * values_cost
@@ -354,7 +362,7 @@ class Recipe:
             self.adapters.append(adapters.Covariance(proposal, self.density.state, indices, draws))
         costs = costs[0], costs[1] + self.layout.values_cost
         step = Step(name, metropolis.Metropolis(coordinates, proposal), indices, costs, needs)
-        step.stat, step.is_optional, step.is_repeatable = SCALE_STAT, name != "tail", True
+        step.stat, step.is_optional, step.is_repeatable = SCALE_STAT, True, True
         step.is_subsampled = bool(self.subsampling) and not step.uses_omega
         # Beyond a quarter turn, a larger step size makes independent proposals more frequent.
         step.target_acceptance, step.largest_step_size = self.settings.walk_acceptance, 2 * math.pi

@@ -7,6 +7,7 @@ Otherwise each starts as NUTS would, from the initial point and a jitter, and cl
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.compiled.foreign import passing_failures_on
 from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.geometry.probing import Assignment, assign
-from pymc_polyagamma.core.solvers.solver import Block, Solver
+from pymc_polyagamma.core.solvers.solver import Block
 from pymc_polyagamma.core.systems.density import Conditional
 from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.core.systems.workspace import Reference, Workspace
@@ -91,26 +92,32 @@ def find_mode(system: record.System, state: Vector) -> tuple[Vector, Matrix]:
 
     Raises `FloatingPointError` if the search does not converge.
     """
-    layout = SystemLayout(system, np.zeros(system.size, int), route="blocks")
-    couplings = layout.couplings(layout.rows.curvature_pattern)
-    whole = Block(np.arange(system.size), system.effects, couplings)
-    layout.reference_blocks = [whole]
-    workspace = Workspace(layout, np.array(state, dtype=float))
+    workspace = _whole_block(system, np.array(state, dtype=float))
     workspace.density.coefficients[:] = 0
     with passing_failures_on():
-        converged = workspace.values.refresh()
-        if converged:
+        if is_valid := workspace.values.refresh():
             workspace.fit_reference()
-            converged = climb(workspace, 1e-12)
-    if not converged:
-        raise FloatingPointError(
-            "The search for the mode did not converge. Centre and scale the covariates, and check "
-            "that every coefficient has a proper prior."
-        )
-    solver = Solver(whole)
+        if not (is_valid and climb(workspace, 1e-12)):
+            raise FloatingPointError(
+                "The search for the mode did not converge. Centre and scale the covariates, and "
+                "check that every coefficient has a proper prior."
+            )
+        if not all(rows.family.is_concave for rows in system.likelihoods):
+            exact = (replace(rows, family=rows.family.unclipped()) for rows in system.likelihoods)
+            workspace = _whole_block(replace(system, likelihoods=tuple(exact)), workspace.state)
+            workspace.values.refresh()
+            workspace.fit_reference()
+    solver = workspace.blocks[0].solvers[0]
     solver.assemble(workspace.reference.gram, workspace.values.numbers)
     lower = np.tril(solver.numbers[: system.size**2].reshape(system.size, system.size))
     return workspace.density.coefficients.copy(), lower + np.tril(lower, -1).T
+
+
+def _whole_block(system: record.System, state: Vector) -> Workspace:
+    layout = SystemLayout(system, np.zeros(system.size, int), route="blocks")
+    couplings = layout.couplings(layout.rows.curvature_pattern)
+    layout.reference_blocks = [Block(np.arange(system.size), system.effects, couplings)]
+    return Workspace(layout, state)
 
 
 class Origin(NamedTuple):

@@ -20,7 +20,7 @@ _WINDOWS_TO_ARRIVE = 2  # Near the centre. Until then, the trial reads all the r
 def propose_subsampling(workspace: Workspace) -> Subsampling | None:
     """Expand the rows, if the counted costs allow a gain. The workspace must be at the mode."""
     layout = workspace.layout
-    if layout.system.values:
+    if layout.system.is_varying:
         workspace.load_reference(_at_likeliest_effects(workspace))
     if (expansion := expand_tall_parts(layout, workspace.reference)) is None:
         return None

@@ -117,6 +117,10 @@ class Family:
         """List the terms of the curvature. Unless `coupled`, it must be diagonal."""
         return [(k, ALONE) for k in range(predictors)]
 
+    def unclipped(self) -> "Family":
+        """Return one whose curvature is the true one, even where that is not positive."""
+        return self
+
     def has_positive_weights(self, pairs: Sequence[Pair]) -> bool:
         return True
 

@@ -25,13 +25,16 @@ _FAR = 20.0  # A log density that still decreases beyond this predictor is taken
 
 
 class Formula(base.Family):
-    """`density` is an expression of the `inputs`: the predictors, and then the givens."""
+    """`density` is an expression of the `inputs`: the predictors, and then the givens.
+
+    Its curvature is clipped to be positive, unless it `is_exact`, which no sampler can use.
+    """
 
     def __init__(
         self, density: Expression, inputs: Sequence[Expression], summed: Sequence[int]
     ) -> None:
         self.density, self.summed = density, tuple(summed)
-        self.inputs = list(inputs)
+        self.inputs, self.is_exact = list(inputs), False
         self._programs: dict[Any, Program] = {}
 
     @classmethod
@@ -42,6 +45,11 @@ class Formula(base.Family):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_programs": {}}
+
+    def unclipped(self) -> "Formula":
+        exact = Formula(self.density, self.inputs, self.summed)
+        exact.is_exact = True
+        return self if self.is_concave else exact
 
     def log_density(self, predictors: base.Inputs, givens: base.Inputs) -> np.ndarray:
         inputs = dict(zip(self.inputs, [*predictors, *givens], strict=True))
@@ -81,11 +89,11 @@ class Formula(base.Family):
         return base.Taylor(found[:count], curvature, np.where(is_smooth, third_bound, np.nan))
 
     def pairs(self, predictors: int, coupled: bool) -> list[base.Pair]:
-        count = predictors if coupled and predictors <= _MOST_COUPLED else 0
+        count = predictors if self.is_exact or (coupled and predictors <= _MOST_COUPLED) else 0
         return super().pairs(predictors, coupled) + list(itertools.combinations(range(count), 2))
 
     def has_positive_weights(self, pairs: Sequence[base.Pair]) -> bool:
-        return all(second == base.ALONE for _, second in pairs)
+        return not self.is_exact and all(second == base.ALONE for _, second in pairs)
 
     def cost(self, predictors: int) -> float:
         slopes = derivatives.gradient([(self.density, 1.0)], self.inputs[:predictors])
@@ -114,7 +122,9 @@ class Formula(base.Family):
         own = self.inputs[:predictors]
         hessian = [derivatives.gradient([(slope, -1.0)], own) for slope in slopes[:predictors]]
         is_counted = sum(self.inputs[predictors + k] for k in self.summed) > 0
-        weights = _weights(hessian, pairs, base.LEAST_CURVATURE * is_counted)
+        least = base.LEAST_CURVATURE * is_counted
+        matrix = hessian if self.is_exact else _clipped(hessian, is_diagonal=len(pairs) == len(own))
+        weights = [sum(matrix[k]) + least if m == base.ALONE else -matrix[k][m] for k, m in pairs]
         sections = [parts[base.GRADIENT] | dict(enumerate(weights, 1 + len(slopes)))]
         for wanted in range(1, 1 + sum(parts)):
             chosen = [parts[flag] for flag in parts if wanted & flag]
@@ -131,16 +141,11 @@ def _derivatives(density: Expression, inputs: tuple[Expression, ...]) -> list[li
     return orders[1:]
 
 
-def _weights(
-    hessian: list[list[Expression]], pairs: Sequence[base.Pair], least: Any
-) -> list[Expression]:
-    """Return the pairs' weights, from a modified Cholesky factorisation that clips its entries.
-
-    A positive semi-definite matrix is left as it is.
-    """
+def _clipped(hessian: list[list[Expression]], is_diagonal: bool) -> list[list[Any]]:
+    """Make a matrix positive semi-definite, by a Cholesky factorisation that clips its entries."""
     size = len(hessian)
-    if len(pairs) == size:
-        return [_positive_part(hessian[k][k]) + least for k in range(size)]
+    if is_diagonal:
+        return [[_positive_part(hessian[k][k])] for k in range(size)]
     rest = [list(row) for row in hessian]
     total: list[list[Any]] = [[0.0] * size for _ in range(size)]
     for j in range(size):
@@ -152,7 +157,7 @@ def _weights(
         for i, k in itertools.product(column, repeat=2):
             rest[i][k] -= column[i] * column[k]
             total[i][k] += column[i] * column[k]
-    return [sum(total[k]) + least if m == base.ALONE else -total[k][m] for k, m in pairs]
+    return total
 
 
 def _positive_part(x: Expression) -> Expression:

@@ -7,19 +7,24 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.jit import reduction
-from pymc_polyagamma.core.compiled.loops import add_multiple, dot
+from pymc_polyagamma.core.compiled.loops import add_multiple, copy, dot
 from pymc_polyagamma.core.compiled.vector_math import exp_negative, log1p_unit
 from pymc_polyagamma.core.families import base
 
 
 class Logit(base.Family):
-    """``successes·ψ − trials·log(1 + exp ψ)``, for the predictor ψ and those two givens."""
+    """``successes·ψ − trials·log(1 + exp ψ)``, for the predictor ψ and those two givens.
+
+    A negative binomial's counts y are y successes in y + α trials, at the logit log(μ/α). Its
+    predictor is log μ, and a third given, −log α, shifts that, so that α moves with μ held.
+    """
 
     summed = (0, 1)
     is_augmented = is_concave = True
 
     def log_density(self, predictors: base.Inputs, givens: base.Inputs) -> np.ndarray:
-        return givens[0] * predictors[0] - givens[1] * np.logaddexp(0, predictors[0])
+        logits = sum(givens[2:], predictors[0])
+        return givens[0] * logits - givens[1] * np.logaddexp(0, logits)
 
     def falls(
         self, predictors: base.Inputs, givens: base.Inputs
@@ -30,7 +35,7 @@ class Logit(base.Family):
     def expand(
         self, predictors: base.Inputs, givens: base.Inputs, radius: np.ndarray
     ) -> base.Taylor:
-        [logits], (successes, trials, *_) = predictors, givens
+        logits, successes, trials = sum(givens[2:], predictors[0]), givens[0], givens[1]
         odds = np.exp(-abs(logits))
         unlikely = trials * odds / (1 + odds)
         slopes = successes - np.where(logits > 0, trials - unlikely, unlikely)
@@ -44,7 +49,7 @@ class Logit(base.Family):
     def evaluator(
         self, predictors: int, pairs: Sequence[base.Pair], varying: Sequence[int], height: int
     ) -> base.Evaluator:
-        return LogitEvaluator(2, height)
+        return LogitEvaluator(height)
 
 
 @reduction
@@ -69,12 +74,17 @@ class LogitEvaluator(base.Evaluator):
     odds: Vector
     ones: Vector
 
-    def __init__(self, givens: int, height: int) -> None:
-        super().__init__(1, givens, 1, height)
+    def __init__(self, height: int) -> None:
+        super().__init__(1, 3, 1, height)
         self.odds, self.ones = aligned_zeros(2, height)
         self.ones[:] = 1
 
+    def make_binomial(self, givens: Matrix, k: int) -> None:
+        if len(givens) > 2:
+            add_multiple(1.0, givens[2], self.predictors[0], givens.shape[1])
+
     def evaluate(self, givens: Matrix, wanted: int) -> float:
+        self.make_binomial(givens, 0)
         successes, trials = givens[0], givens[1]
         logits, odds, slopes, terms = self.predictors[0], self.odds, self.slopes[0], self.terms
         for i in range(len(logits)):
@@ -84,9 +94,16 @@ class LogitEvaluator(base.Evaluator):
                 unlikely = trials[i] * odds[i] / (1 + odds[i])
                 excess = unlikely + (successes[i] - trials[i])
                 slopes[i] = excess if logits[i] > 0 else successes[i] - unlikely
+        if wanted & base.GIVENS_GRADIENT and len(givens) > 2:
+            by_trials = self.slopes[2]
+            for i in range(len(logits)):
+                by_trials[i] = -log1p_unit(odds[i]) - (logits[i] if logits[i] > 0 else 0.0)
+            copy(logits, self.slopes[1])
+            copy(slopes, self.slopes[3])
         if not wanted & base.VALUE:
             return 0.0
-        total = _sum_if_single(logits, odds, givens) if self.may_skip_terms else math.nan
+        may_skip = self.may_skip_terms and len(givens) == 2
+        total = _sum_if_single(logits, odds, givens) if may_skip else math.nan
         if not math.isnan(total):
             return total
         for i in range(len(logits)):
@@ -101,52 +118,3 @@ class LogitEvaluator(base.Evaluator):
             weights[i] = trials[i] * (
                 odds[i] / ((1 + odds[i]) * (1 + odds[i])) + base.LEAST_CURVATURE
             )
-
-
-class NegativeBinomial(Logit):
-    """Counts y are y successes in y + α trials, at the logit log(μ/α).
-
-    The predictor is log μ. A third given, −log α, shifts it, so that α moves with μ held.
-    """
-
-    def log_density(self, predictors: base.Inputs, givens: base.Inputs) -> np.ndarray:
-        return super().log_density([predictors[0] + givens[2]], givens)
-
-    def expand(
-        self, predictors: base.Inputs, givens: base.Inputs, radius: np.ndarray
-    ) -> base.Taylor:
-        return super().expand([predictors[0] + givens[2]], givens, radius)
-
-    def evaluator(
-        self, predictors: int, pairs: Sequence[base.Pair], varying: Sequence[int], height: int
-    ) -> base.Evaluator:
-        return ShiftedEvaluator(LogitEvaluator(3, height))
-
-
-class ShiftedEvaluator(base.Evaluator):
-    """Shifts the predictor, and leaves the rest to an evaluator whose arrays it shares."""
-
-    logit: LogitEvaluator
-
-    def __init__(self, logit: LogitEvaluator) -> None:
-        self.logit, self.predictors = logit, logit.predictors
-        self.slopes, self.weights, self.terms = logit.slopes, logit.weights, logit.terms
-
-    def make_binomial(self, givens: Matrix, k: int) -> None:
-        add_multiple(1.0, givens[2], self.predictors[0], givens.shape[1])
-
-    def evaluate(self, givens: Matrix, wanted: int) -> float:
-        self.make_binomial(givens, 0)
-        total = self.logit.evaluate(givens, wanted)
-        if wanted & base.GIVENS_GRADIENT:
-            logits, odds, slopes = self.predictors[0], self.logit.odds, self.slopes
-            by_trials = slopes[2]
-            for i in range(len(logits)):
-                by_trials[i] = -log1p_unit(odds[i]) - (logits[i] if logits[i] > 0 else 0.0)
-            for i in range(len(logits)):
-                slopes[1, i], slopes[3, i] = logits[i], slopes[0, i]
-        return total
-
-    def curve(self, givens: Matrix) -> None:
-        self.make_binomial(givens, 0)
-        self.logit.curve(givens)

@@ -6,21 +6,26 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.compiled import foreign, loops
-from pymc_polyagamma.core.compiled.struct import Struct, interface
+from pymc_polyagamma.core.compiled.struct import Struct
 from pymc_polyagamma.core.formulas.machine import Machine
 from pymc_polyagamma.core.formulas.program import Program
 
 
 class Function(Struct):
-    """One thread's copy of a function. Its caller writes `inputs`, and reads `outputs`."""
+    """One thread's copy of a function. Its caller writes `inputs`, and reads `outputs`.
+
+    This base has no inputs, and is the constant 1.
+    """
 
     inputs: Vector
     outputs: Vector
 
-    @interface
+    def __init__(self) -> None:
+        self.inputs, self.outputs = np.zeros(0), np.ones(1)
+
     def run(self) -> bool:
         """Fill `outputs`, and say whether the inputs were valid and the outputs are finite."""
-        raise NotImplementedError
+        return True
 
     def run_each(self, points: Matrix, results: Matrix) -> None:
         for k in range(len(points)):

@@ -41,12 +41,13 @@ class ThetaGradient(Struct):
     multipliers: runs.Runs  # From the effects' slopes to the values that multiply a coefficient.
     function: Function
     weights: Vector
-    log_terms: int
+    weight_value: Slots  # Of each Gaussian row, before any hidden precision multiplies it.
     result: Vector
 
     def __init__(self, density: Density, effect_map: EffectMap, values: Values) -> None:
-        self.density, self.constant, self.log_terms = density, effect_map.constant, values.log_terms
-        self.multipliers = effect_map.multipliers
+        self.density, self.constant = density, effect_map.constant
+        self.multipliers, plain = effect_map.multipliers, np.arange(values.size)
+        self.weight_value = slots(np.r_[plain, density.values.sources][density.prior.weight_value])
         self.function, size = values.function.bind_gradient(), len(values.inputs)
         self.weights, self.result = self.function.inputs[size:], self.function.outputs
 
@@ -54,16 +55,16 @@ class ThetaGradient(Struct):
         """Follow the density's last exact gradient."""
         density, weights = self.density, self.weights
         for k in range(len(weights)):
-            weights[k] = 0.0 if k < len(weights) - self.log_terms else 1.0
+            weights[k] = 0.0 if k < len(weights) - len(density.values.log_terms) else 1.0
         self.constant.add_product(density.effect_gradient, density.values.numbers, weights, True)
         self.multipliers.add_product(density.effect_gradient, density.coefficients, weights, False)
-        terms, weight_value = density.prior.terms, density.prior.weight_value
+        terms, weight_value = density.prior.terms, self.weight_value
         for row in range(len(terms)):
             if weight_value[row] and terms[row]:
                 weights[weight_value[row]] += terms[row] / density.values.numbers[weight_value[row]]
 
     def pull_back(self, theta: Vector) -> bool:
-        loops.copy(theta, self.function.inputs[: len(theta)])
+        loops.copy(theta, self.function.inputs[: len(self.result)])
         return self.function.run()
 
 
@@ -91,11 +92,10 @@ class JointCoordinates(SmoothCoordinates):
     def __init__(self, workspace: Workspace, block: Block, scales: Sequence[int]) -> None:
         layout, system, live = workspace.layout, workspace.layout.system, workspace.density
         assert system.values is not None
-        assert isinstance(workspace.values, LiveValues)
         self.density, self.values = live, workspace.values
         self.frozen_state = workspace.state.copy()
         self.theta_gradient = ThetaGradient(live, layout.effect_map, system.values)
-        central = LiveValues(system.values, self.frozen_state)
+        central = LiveValues(system, self.frozen_state)
         parts = (central, live.effect_map, live.prior, live.rows, layout.effects)
         density = Density(self.frozen_state, system.coefficients, *parts)
         self.frozen = Conditional(density, workspace.by_block, block, 1)

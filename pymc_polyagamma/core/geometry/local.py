@@ -57,15 +57,14 @@ class LocalElements(Elements):
     value_owner: Indices
 
     def __init__(self, density: Density, layout: LocalLayout) -> None:
-        assert isinstance(density.values, LiveValues)
         self.density, self.values = density, density.values
         self.indices, self.value_owner = slots(layout.indices), layout.value_owner
 
     def set_log_terms(self, terms: Vector) -> None:
         log_terms = self.values.log_terms
-        owner = self.value_owner[len(self.value_owner) - len(log_terms) :]
+        owner = self.value_owner[len(self.values.function.outputs) - len(log_terms) :]
         loops.clear(terms)
-        for k in range(len(owner)):
+        for k in range(len(log_terms)):
             if owner[k] != NO_OWNER:
                 terms[owner[k]] += log_terms[k]
 

@@ -11,7 +11,6 @@ from pymc_polyagamma.core.families.base import VALUE
 from pymc_polyagamma.core.geometry.funnel import Funnel, find_funnels
 from pymc_polyagamma.core.record import NO_COEFFICIENT
 from pymc_polyagamma.core.state import Variable
-from pymc_polyagamma.core.systems.values import LiveValues
 from pymc_polyagamma.core.systems.workspace import Workspace
 
 _NUDGE, _MOST_SEPARATING = 0.01, 4
@@ -32,7 +31,7 @@ def assign(workspace: Workspace, variables: Sequence[Variable]) -> Assignment:
     """Probe a workspace that is at the mode."""
     density, system = workspace.density, workspace.layout.system
     parameters, scales = system.parameters, _share_scales(workspace)
-    if not isinstance(workspace.values, LiveValues):
+    if not system.is_varying:
         return Assignment(scales, ())
     funnels = find_funnels(workspace.values, variables, parameters)
     may_join = len(parameters) and len(scales) == 1

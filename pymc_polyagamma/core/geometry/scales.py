@@ -46,9 +46,9 @@ class ThetaCoordinates(Coordinates):
 
 
 class WithoutPrecisions(ThetaCoordinates):
-    """The scales of a heavy-tailed prior, or a coefficient under it, with τ integrated out.
+    """Nothing is carried along, and any hidden precisions τ are integrated out.
 
-    Given the hidden precisions τ, such a scale can hardly change, whatever the coefficients do.
+    Given τ, the scale of a heavy-tailed prior can hardly change, whatever the coefficients do.
     """
 
     def log_density(self) -> float:

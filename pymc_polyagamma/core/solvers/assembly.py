@@ -12,6 +12,7 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, expand_ranges, slots
 from pymc_polyagamma.core.compiled.foreign import ForeignCall, routine_of
 from pymc_polyagamma.core.compiled.loops import add_multiple, clear
+from pymc_polyagamma.core.compiled.runs import Runs
 from pymc_polyagamma.core.compiled.struct import Struct, interface, interpreted
 from pymc_polyagamma.core.record import LONG_EFFECT, NO_COEFFICIENT, Effects
 
@@ -143,18 +144,14 @@ class LongTerms:
 
         own_row, entry = loadings.of(effects)
         cell = own_row * loadings.size + loadings.place[entry]
-        self.fill = slots(cell), slots(loadings.value[entry]), loadings.scale[entry]
+        self.fill = Runs(cell, loadings.value[entry], 0 * cell, loadings.scale[entry])
         other_row = np.searchsorted(effects, other[both])
         self.long = slots(row[both]), slots(other_row), slots(couplings.source[both]), factor[both]
         which, short = loadings.of(other[~both])
         which = np.flatnonzero(~both)[which]
-        self.short = (
-            slots(row[which] * loadings.size + loadings.place[short]),
-            slots(loadings.value[short]),
-            slots(couplings.source[which]),
-            factor[which] * loadings.scale[short],
-        )
-
+        cells = row[which] * loadings.size + loadings.place[short]
+        scale = factor[which] * loadings.scale[short]
+        self.short = Runs(cells, couplings.source[which], loadings.value[short], scale)
         self.first_place = loadings.place[loadings.starts[effects]]
         self.extent = np.zeros(len(effects), dtype=np.int64)
         np.maximum.at(self.extent, own_row, loadings.place[entry] + 1)
@@ -172,17 +169,12 @@ class LongAssembly(Assembly):
     weighted: Matrix
     flat_loadings: Vector
     flat_weighted: Vector
-    fill_cell: Slots
-    fill_value: Slots
-    fill_scale: Vector
+    fill: Runs
     long_row: Slots
     long_other: Slots
     long_source: Slots
     long_factor: Vector
-    short_cell: Slots
-    short_value: Slots
-    short_source: Slots
-    short_factor: Vector
+    short: Runs
     products: tuple[ForeignCall, ...]
 
     def __init__(
@@ -190,9 +182,8 @@ class LongAssembly(Assembly):
     ) -> None:
         self.from_gram, self.loadings, self.weighted = terms.from_gram, loadings, weighted
         self.flat_loadings, self.flat_weighted = self.loadings.ravel(), self.weighted.ravel()
-        self.fill_cell, self.fill_value, self.fill_scale = terms.fill
+        self.fill, self.short = terms.fill, terms.short
         self.long_row, self.long_other, self.long_source, self.long_factor = terms.long
-        self.short_cell, self.short_value, self.short_source, self.short_factor = terms.short
         self.products = () if matrix is None else tuple(self._products(terms.extent, matrix))
 
     @interpreted
@@ -206,18 +197,13 @@ class LongAssembly(Assembly):
 
     def add(self, gram: Vector, values: Vector, numbers: Vector) -> None:
         sources = gram if self.from_gram else values
-        loadings, weighted = self.flat_loadings, self.flat_weighted
-        clear(loadings)
-        clear(weighted)
-        cell, value, scale = self.fill_cell, self.fill_value, self.fill_scale
-        for e in range(len(cell)):
-            loadings[cell[e]] += scale[e] * values[value[e]]
+        clear(self.flat_loadings)
+        clear(self.flat_weighted)
+        self.fill.add_product(values, values, self.flat_loadings, False)
+        self.short.add_product(sources, values, self.flat_weighted, False)
         for e in range(len(self.long_row)):
             weight = self.long_factor[e] * sources[self.long_source[e]]
             source, target = self.loadings[self.long_other[e]], self.weighted[self.long_row[e]]
             add_multiple(weight, source, target, len(target))
-        cell, value, scale = self.short_cell, self.short_value, self.short_factor
-        for e in range(len(cell)):
-            weighted[cell[e]] += scale[e] * sources[self.short_source[e]] * values[value[e]]
         for product in self.products:
             product.run()

@@ -12,7 +12,7 @@ from pymc_polyagamma.core.rows import interface, tiling
 from pymc_polyagamma.core.solvers.solver import Block, Solver
 from pymc_polyagamma.core.systems.effects import EffectMap
 from pymc_polyagamma.core.systems.prior import Prior
-from pymc_polyagamma.core.systems.values import FixedValues
+from pymc_polyagamma.core.systems.values import LiveValues
 
 
 class Quadratic(Struct):
@@ -70,7 +70,7 @@ class Density(Struct):
     saved_state: Vector
     coefficients: Vector
     first: int
-    values: FixedValues
+    values: LiveValues
     effect_map: EffectMap
     prior: Prior
     rows: interface.Rows
@@ -88,7 +88,7 @@ class Density(Struct):
         self,
         state: Vector,
         span: slice,
-        values: FixedValues,
+        values: LiveValues,
         effect_map: EffectMap,
         prior: Prior,
         rows: interface.Rows,
@@ -163,7 +163,7 @@ class Density(Struct):
         slot = self.latest = 1 - self.pinned
         total = self.rows.evaluate(effects, wanted, self.effect_gradient)
         if not math.isfinite(total):
-            self.values.rejections.note()
+            self.values.note_rejection()
         self.known_totals[slot], self.known_parts[slot] = total, wanted
         copy(effects, self.known_effects[slot])
         if wanted & GRADIENT:

@@ -70,7 +70,7 @@ class SystemLayout:
         """Count a draw's operations before its steps are known, as some passes and factors."""
         passes = self.rows.evaluate_cost + 2 * self.design_cost + 4 * self.effects_cost
         factors = sum(block.factor_cost for block in self.reference_blocks)
-        each = passes + self.values_cost + factors * bool(self.system.values)
+        each = passes + self.values_cost + factors * bool(self.system.is_varying)
         dearer = _BY_COLUMN[bool(self.system.local_scales)] if self.by_column else 1
         return _LEAST_DRAW_COST + dearer * (self.rows.augment_cost + factors + _PASSES * each)
 

@@ -29,20 +29,24 @@ def choose_route(system: System, groups: Indices, prior: assembly.Couplings) -> 
     rows, size = sum(map(len, predictors)), system.effects.size
     is_wide = system.size > rows > 0
     has_omega = all(x.family.has_omega for x in system.likelihoods)
-    if is_wide and not (has_omega and system.values) and (kinds := wide.find_kinds(system, prior)):
+    if (
+        is_wide
+        and not (has_omega and system.is_varying)
+        and (kinds := wide.find_kinds(system, prior))
+    ):
         rank = int(np.minimum(np.bincount(kinds.kind), rows).sum())
         largest = min(_LARGEST_RANK[has_omega], _LARGEST_SHARE * system.size)
         if rank <= largest and rank * system.size in _BASIS_SIZES:
             return "rows"
     # Under local scales, and under any on a wide design, blocks mix no better than columns.
-    quick = 0.0 if system.local_scales or (is_wide and system.values) else _QUICK
+    quick = 0.0 if system.local_scales or (is_wide and system.is_varying) else _QUICK
     most = _GRAMS * gram_cost(rows * size, size, 0, 0) + _FACTORS * dense.dense_factor_cost(size)
     if not rows or most < quick:
         return "blocks"
     variables = np.zeros(size, np.int64)
     variables[system.effects.effect] = np.append(groups, 0)[system.effects.coefficient]
     grams, factors, products = np.sum([_costs(x, variables) for x in predictors], axis=0)
-    cost = _GRAMS * grams + (_FACTORS if system.values else _GRAMS) * factors
+    cost = _GRAMS * grams + (_FACTORS if system.is_varying else _GRAMS) * factors
     return "columns" if cost > max(quick, _PRODUCTS * products) else "blocks"
 
 

@@ -1,4 +1,4 @@
-"""Keeps a system's values in step with θ."""
+"""Keeps a system's values in step with θ, and with any hidden precisions."""
 
 import math
 
@@ -6,88 +6,70 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Slots, Vector, slots
 from pymc_polyagamma.core.compiled.loops import copy, dot
-from pymc_polyagamma.core.compiled.struct import Struct, brief, interpreted
+from pymc_polyagamma.core.compiled.struct import Struct, brief
 from pymc_polyagamma.core.formulas.callables import Function
-from pymc_polyagamma.core.record import Values
+from pymc_polyagamma.core.record import System
 
-_KEPT = 8
-
-
-class Rejections(Struct):
-    """The latest proposals of zero density. A region wrongly called so has no draws to check."""
-
-    state: Vector
-    latest: Matrix
-    count: int
-
-    def __init__(self, state: Vector) -> None:
-        self.state, self.latest = state, np.empty((_KEPT, len(state)))
-
-    def note(self) -> None:
-        copy(self.state, self.latest[self.count % len(self.latest)])
-        self.count += 1
-
-    @interpreted
-    def states(self) -> Matrix:
-        return self.latest[: self.count]
+_KEPT_REJECTIONS = 8
 
 
-class FixedValues(Struct):
-    """The values of a system without θ. `version` differs whenever `numbers` might."""
+class LiveValues(Struct):
+    """The values, with one step of undo. `version` differs whenever `numbers` might.
 
-    numbers: Vector
-    version: int
-    rejections: Rejections
-
-    def __init__(self, state: Vector) -> None:
-        self.numbers, self.version, self.rejections = np.ones(1), 1, Rejections(state)
-
-    @brief
-    def refresh(self) -> bool:
-        """Follow the state, and say whether θ is valid."""
-        return True
-
-    def log_density(self) -> float:
-        return 0.0
-
-    def save(self) -> None:
-        """Remember the present values, which must be valid."""
-
-    def restore(self) -> None:
-        """Go back to them, as the state has done."""
-
-
-class LiveValues(FixedValues):
-    """Values that a function sets, with one step of undo for a rejected proposal."""
+    After the function's own values comes each hidden precision times one of the `sources`.
+    `rejected` has the latest proposals of zero density: a region wrongly called so has no draws.
+    """
 
     function: Function
     state: Vector
     indices: Slots
     inputs: Vector
+    sources: Slots
+    numbers: Vector
     log_terms: Vector
     ones: Vector
     is_valid: bool
+    version: int
     last_version: int
     saved_numbers: Vector
     saved_inputs: Vector
     saved_version: int
+    rejected: Matrix
+    rejections: int
 
-    def __init__(self, values: Values, state: Vector) -> None:
-        self.state, self.indices = state, slots(values.inputs)
-        self.function, self.rejections = values.function.bind(), Rejections(state)
-        self.inputs, self.numbers = self.function.inputs, self.function.outputs
-        self.saved_inputs, self.saved_numbers = np.zeros(len(self.inputs)), np.ones(values.size)
-        self.log_terms = self.numbers[values.size - values.log_terms :]
-        self.ones = np.ones(values.log_terms)
+    def __init__(self, system: System, state: Vector) -> None:
+        values, hidden = system.values, system.precisions
+        self.function = function = values.function.bind() if values else Function()
+        self.state, self.sources = state, slots(hidden.sources if hidden else [])
+        self.indices = slots(np.append(system.inputs, hidden.indices if hidden else []))
+        self.inputs, self.numbers, size = function.inputs, function.outputs, len(function.outputs)
+        if hidden:
+            self.inputs, self.numbers = np.zeros(len(self.indices)), np.ones(hidden.values[-1] + 1)
+        self.saved_inputs, self.saved_numbers = self.inputs.copy(), self.numbers.copy()
+        self.ones = np.ones(values.log_terms if values else 0)
+        self.log_terms = self.numbers[size - len(self.ones) : size]
+        self.rejected = np.empty((_KEPT_REJECTIONS, len(state)))
 
     @brief
     def refresh(self) -> bool:
+        """Follow the state, and say whether θ is valid."""
         if self.read_state() or self.version == 0:
-            self.is_valid = self.function.run() and math.isfinite(self.log_density())
+            self.is_valid = self._compute() and math.isfinite(self.log_density())
             self.renumber()
             if not self.is_valid:
-                self.rejections.note()
+                self.note_rejection()
         return self.is_valid
+
+    def _compute(self) -> bool:
+        function, numbers, sources = self.function, self.numbers, self.sources
+        if not len(sources):
+            return function.run()
+        copy(self.inputs, function.inputs)
+        is_valid, first = function.run(), len(function.outputs)
+        copy(function.outputs, numbers[:first])
+        for k in range(len(sources)):
+            numbers[first + k] = self.inputs[len(function.inputs) + k] * numbers[sources[k]]
+        return is_valid
 
     def read_state(self) -> bool:
         """Copy θ into `inputs`, and say whether it has changed."""
@@ -102,15 +84,21 @@ class LiveValues(FixedValues):
         self.last_version += 1
         self.version = self.last_version
 
+    def note_rejection(self) -> None:
+        copy(self.state, self.rejected[self.rejections % len(self.rejected)])
+        self.rejections += 1
+
     def log_density(self) -> float:
         return dot(self.log_terms, self.ones, len(self.ones))
 
     def save(self) -> None:
+        """Remember the present values, which must be valid."""
         copy(self.numbers, self.saved_numbers)
         copy(self.inputs, self.saved_inputs)
         self.saved_version = self.version
 
     def restore(self) -> None:
+        """Go back to them, as the state has done."""
         copy(self.saved_numbers, self.numbers)
         copy(self.saved_inputs, self.inputs)
         self.version, self.is_valid = self.saved_version, True

@@ -11,7 +11,7 @@ from pymc_polyagamma.core.systems.density import Conditional, Density, Quadratic
 from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.core.systems.mixtures import HeavyPrior
 from pymc_polyagamma.core.systems.prior import Prior
-from pymc_polyagamma.core.systems.values import FixedValues, LiveValues
+from pymc_polyagamma.core.systems.values import LiveValues
 
 _OUTLYING = 100.0
 
@@ -36,7 +36,7 @@ class Workspace:
     ) -> None:
         system, hidden = layout.system, layout.system.precisions
         self.layout, self.state = layout, state
-        self.values = LiveValues(system.values, state) if system.values else FixedValues(state)
+        self.values = LiveValues(system, state)
         self._chunks: pooled.LocalChunks | None = None
         self.density = Density(
             state,

@@ -32,7 +32,7 @@ def _parts(layout: SystemLayout) -> list[Any]:
 def tall_parts(layout: SystemLayout) -> list[Any]:
     """Return the likelihoods to expand, or none if that cannot pay."""
     system, cost = layout.system, layout.rows.evaluate_cost
-    is_closed = np.isin(system.visible_inputs, system.theta).all()
+    is_closed = np.isin(system.inputs, system.theta).all()
     if layout.columns or not is_closed or cost < _LEAST_PASS_COST:
         return []
     parts = [x for x in _parts(layout) if x.fixed_counts and x.evaluate_cost > _SMALL_SHARE * cost]

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.scalar import TrueDiv
 
 from pymc_polyagamma.core.families import normal, poisson, softmax
-from pymc_polyagamma.core.families.logit import Logit, NegativeBinomial
+from pymc_polyagamma.core.families.logit import Logit
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.graph import movement, ranges, steady, traversal
 from pymc_polyagamma.graph.dependence import Dependence
@@ -99,7 +99,7 @@ def read_negative_binomial(links: Links, y: Variable, n: Variable, p: Variable) 
     # The mass is proportional to pⁿ(1 − p)ʸ, and the mean is n(1 − p)/p.
     log_n = links.log(n)
     return Outcome(
-        NegativeBinomial(),
+        Logit(),
         [log_n - links.logit(p)],
         [y, y + n.astype("float64"), -log_n],
         Support("0 or more", y >= 0, y),

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from pymc_polyagamma.core.chains.sampler import lay_out
+from pymc_polyagamma.core.families.base import GRADIENT, VALUE
 from pymc_polyagamma.core.plain_density import log_density
 from tests.core import joint
-from tests.core.records import start_chain
+from tests.core.records import start_chain, step_named
 
 
 @pytest.mark.parametrize("build", [joint.laplace_slopes, joint.student_groups])
@@ -21,12 +21,19 @@ def test_lp_has_the_hidden_precisions_integrated_out(build):
 
 
 def test_the_gradient_of_the_values_passes_through_the_precisions():
-    rng = np.random.default_rng(0)
-    values = lay_out(joint.student_about_a_parameter(rng).problem)[0].system.values
-    inputs, weights = rng.uniform(0.5, 2, len(values.inputs)), rng.normal(size=values.size)
-    gradient = values.function.bind_gradient()
-    gradient.inputs[:] = np.append(inputs, weights)
-    assert gradient.run()
-    steps = 1e-6 * np.eye(2, len(inputs))
-    changes = [weights @ (values.function(inputs + x) - values.function(inputs - x)) for x in steps]
-    np.testing.assert_allclose(gradient.outputs, np.divide(changes, 2e-6), 1e-6)
+    problem = joint.student_about_a_parameter(np.random.default_rng(0)).problem
+    chain = start_chain(problem)[1]
+    chain.draw(5)
+    assert np.ptp(chain.state[problem.size :]) > 0
+    coordinates = step_named(chain, "HMC").kernel.coordinates
+    assert coordinates.begin()
+    start = coordinates.position.copy()
+    gradient = np.zeros(len(start))
+
+    def level(position):
+        coordinates.move_to(position)
+        return coordinates.evaluate(VALUE | GRADIENT, gradient)
+
+    slopes = [(level(start + x) - level(start - x)) / 2e-5 for x in 1e-5 * np.eye(len(start))]
+    level(start)
+    np.testing.assert_allclose(gradient, slopes, rtol=1e-6, atol=1e-7)

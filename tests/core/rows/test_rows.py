@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 from pymc_polyagamma.core.families.base import GRADIENT, SINGLE_PRECISION, VALUE
-from pymc_polyagamma.core.families.logit import NegativeBinomial
+from pymc_polyagamma.core.families.logit import Logit
 from pymc_polyagamma.core.families.poisson import POISSON
 from pymc_polyagamma.core.plain_density import row_log_density
 from pymc_polyagamma.core.record import Affine, LikelihoodRows
@@ -83,7 +83,7 @@ def counts_of_each_family(rng, rows=2100):
     shifted = (counts, Affine(counts.offset + 2.5), Affine(-np.log(2.5) * ones))
     return [
         binomial(wide, counts.offset > 1),
-        LikelihoodRows("y", NegativeBinomial(), (logit,), shifted),
+        LikelihoodRows("y", Logit(), (logit,), shifted),
         LikelihoodRows("y", POISSON, (logit,), (counts, Affine(ones))),
         *likelihoods(rng)["softmax"],
     ]
