@@ -10,11 +10,12 @@ from pymc_polyagamma.core.variates.distribution import (
 )
 from pymc_polyagamma.core.variates.draw import random_polyagamma
 from pymc_polyagamma.errors import NotConjugateError
-from pymc_polyagamma.prediction import predict_proba, sample_omega
+from pymc_polyagamma.prediction import predict, predict_proba, sample_omega
 from pymc_polyagamma.reading import explain
 from pymc_polyagamma.sampling import sample
 from pymc_polyagamma.sharded import sample_sharded
 from pymc_polyagamma.step import PolyaGammaGibbs
+from pymc_polyagamma.validation import cross_validate
 
 __all__ = [
     "Comparison",
@@ -23,11 +24,13 @@ __all__ = [
     "PolyaGammaGibbs",
     "auto_assign",
     "compare_samplers",
+    "cross_validate",
     "explain",
     "laplace",
     "polyagamma_mean",
     "polyagamma_pdf",
     "polyagamma_var",
+    "predict",
     "predict_proba",
     "random_polyagamma",
     "sample",

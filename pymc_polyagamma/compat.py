@@ -1,6 +1,9 @@
 """The differences between the supported versions of PyMC, PyTensor and ArviZ."""
 
+import importlib
 from typing import Any
+
+import xarray as xr
 
 
 def join_parts(node: Any) -> range:
@@ -30,6 +33,38 @@ def step_compile_kwargs(options: dict[str, Any]) -> Any:
 
     resolve = getattr(mcmc, "resolve_backend_compile_kwargs", lambda backend, given: given)
     return resolve(options.get("backend"), options.get("compile_kwargs"))
+
+
+def arviz_data(groups: dict[str, Any]) -> Any:
+    """Return what `pm.sample` would, with these datasets as its groups."""
+    if _has_trees():
+        return xr.DataTree.from_dict(groups)
+    return importlib.import_module("arviz").InferenceData(**groups)
+
+
+def add_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+    if _has_trees():
+        idata[name] = dataset
+    else:
+        idata.add_groups({name: dataset})
+
+
+def elpd_result(elpd: xr.DataArray, p: xr.DataArray, draws: int, folds: int, warns: bool) -> Any:
+    """Return ArviZ's own result. Before 1.0 it knows no k-fold, so it goes by the name of LOO."""
+    total, se = float(elpd.sum()), float(elpd.std()) * elpd.size**0.5
+    shared = {"n_samples": draws, "n_data_points": elpd.size, "warning": warns, "scale": "log"}
+    if not _has_trees():
+        own = {"elpd_loo": total, "se": se, "p_loo": float(p.sum())} | shared | {"loo_i": elpd}
+        return importlib.import_module("arviz").ELPDData(list(own.values()), index=list(own))
+    utils = importlib.import_module("arviz_stats.utils")
+    own = {"elpd": total, "se": se, "p": float(p.sum()), "good_k": None, "n_folds": folds} | shared
+    if hasattr(utils, "ELPDDataLOOKFold"):
+        return utils.ELPDDataLOOKFold(elpd_i=elpd, p_kfold_i=p, **own)
+    return utils.ELPDData(kind="loo_kfold", elpd_i=elpd, **own)
+
+
+def _has_trees() -> bool:
+    return not importlib.import_module("pymc").__version__.startswith("5.")
 
 
 def array_statistics() -> Any:

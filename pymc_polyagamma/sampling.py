@@ -7,7 +7,6 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pymc.step_methods.hmc.base_hmc import BaseHMC
@@ -25,6 +24,7 @@ from pymc_polyagamma.running.outputs import Outputs
 from pymc_polyagamma.running.review import review
 from pymc_polyagamma.running.run import Runner, log, quietly, run_chains
 from pymc_polyagamma.running.starts import Initvals, chain_starts
+from pymc_polyagamma.running.threads import default_cores, run_on_threads
 from pymc_polyagamma.step import PolyaGammaGibbs, step_for
 
 
@@ -127,7 +127,10 @@ def sample_detected(model: pm.Model, detection: Detection, options: dict[str, An
     with quietly(options.get("quiet", False)):
         needs = keywords.needing_pymcs_loop(options)
         if not detection.left and not needs:
-            return _run_whole_chains(model, detection, boost, executor, **options)
+            cores = options.pop("cores", None)
+            runner: Runner = functools.partial(run_on_threads, cores=cores or default_cores())
+            runner = runner if executor is None else executor_runner(executor, cores or 1)
+            return run_whole_chains(model, detection, boost, runner, **options)
         cause = (
             f"another step must update {', '.join(detection.left)}"
             if detection.left
@@ -182,16 +185,15 @@ def _our_share(
     return share if share and claims.helps(model, share, spoken_for) else None
 
 
-def _run_whole_chains(
+def run_whole_chains(
     model: pm.Model,
     detection: Detection,
     boost: BoostOption,
-    executor: Any,
+    runner: Runner,
     *,
     draws: int,
     chains: int,
     tune: int | None = None,
-    cores: int | None = None,
     random_seed: RandomState = None,
     initvals: Initvals = None,
     progressbar: bool = True,
@@ -206,15 +208,9 @@ def _run_whole_chains(
     schedule = threads.Schedule(draws, tune, keep_tuning=not discard_tuned_samples)
     *chain_rngs, output_rng = get_random_generator(random_seed).spawn(chains + 1)
     outputs = Outputs(model, var_names, int(output_rng.integers(2**30)))
-    runner: Runner = functools.partial(
-        threads.run_on_threads, cores=cores or threads.default_cores()
-    )
-    if executor is not None:
-        runner = executor_runner(executor, cores or 1)
     starts = chain_starts(model, detection, initvals, chain_rngs)
-    is_relabelled = not {"coords", "dims"}.isdisjoint(idata_kwargs or {})
     kept = chains * (draws + schedule.kept_tuning)
-    outputs.rehearse(detection.initial_point, kept, checks_labels=not is_relabelled)
+    outputs.rehearse(detection.initial_point, kept, idata_kwargs or {})
     with before_first_draw():
         check_propriety(detection.problem, starts[0].state)
         sampler = Sampler(detection.problem, boost=boost)
@@ -224,8 +220,7 @@ def _run_whole_chains(
     keywords.report_unused(unused)
     log.info("PolyaGammaGibbs: [%s]", ", ".join(rv.name for rv in model.free_RVs))
     run = run_chains(runner, sampler, starts, schedule, bool(progressbar) and not quiet)
-    ends = np.array([run.states[end][end] for end in (0, -1)])
-    at_ends = None if sampler.reports_lp else sampler.log_density_of()(ends)
+    later = log_density.when_read(detection, sampler, run.states)
     drawn = [states[run.warmup :] for states in run.states]
     impossible = [trace.impossible for trace in run.traces]
     discrepancy = review(detection.audit, sampler, drawn, impossible, run.draws)
@@ -237,9 +232,7 @@ def _run_whole_chains(
         for states, own in zip(run.states, partial, strict=True)
     ]
     run = dataclasses.replace(run, seconds=run.seconds + time.perf_counter() - began)
-    density = log_density.LogDensity(model, detection)
-    later = None if at_ends is None else density.when_read(values, run.states, at_ends)
-    lp = later or density.of_chains(values, partial)
+    lp = later or log_density.of_chains(model, detection, values, partial)
     idata = results.to_arviz(outputs, values, run, lp, **idata_kwargs or {})
     if discrepancy:
         raise DensityMismatchError(discrepancy, idata)

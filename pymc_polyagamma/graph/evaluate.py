@@ -35,8 +35,8 @@ def evaluate(outputs: Any, givens: Mapping[Variable, Any] | None = None) -> Any:
     if isinstance(outputs, Variable):
         return evaluate([outputs], givens)[0]
     givens = givens or {}
-    order = list(traversal.postorder(outputs, _operands, known=givens))
-    last_use = {x: variable for variable in order for x in _operands(variable)}
+    order = {x: _operands(x) for x in traversal.postorder(outputs, _operands, known=givens)}
+    last_use = {x: variable for variable, operands in order.items() for x in operands}
     wanted = set(outputs)
     results: dict[Variable, Any] = {}
 
@@ -50,14 +50,14 @@ def evaluate(outputs: Any, givens: Mapping[Variable, Any] | None = None) -> Any:
         return np.broadcast_to(0.0, variable.type.shape)  # Only its shape is asked for.
 
     with np.errstate(all="ignore"):
-        for variable in order:
+        for variable, operands in order.items():
             if variable.owner is None:
                 results[variable] = _leaf(variable)
                 continue
             if variable not in results:  # It may have come with another output of its node.
                 found = run(variable.owner, [result(x) for x in variable.owner.inputs])
                 results.update(zip(variable.owner.outputs, found, strict=True))
-            for x in _operands(variable):
+            for x in operands:
                 if last_use[x] is variable and x not in wanted:
                     results.pop(x, None)
     return [result(output) for output in outputs]
@@ -65,8 +65,7 @@ def evaluate(outputs: Any, givens: Mapping[Variable, Any] | None = None) -> Any:
 
 def reads_only_shape(variable: Variable) -> bool:
     """Tell whether `variable` takes nothing from its first input but the shape."""
-    is_shape = type(traversal.op_of(variable)).__name__ in ("Shape", "Shape_i")
-    return is_shape or isinstance(traversal.scalar_op_of(variable), ps.Second)
+    return traversal.op_name(variable) in ("Shape", "Shape_i", "Second")
 
 
 def run(node: Apply, arguments: Sequence[Any]) -> list[Any]:

@@ -13,15 +13,23 @@ from pymc_polyagamma.compat import indexed_part
 from pymc_polyagamma.core.arrays import Vector
 from pymc_polyagamma.core.formulas import expressions as e
 from pymc_polyagamma.core.formulas.expressions import Expression
-from pymc_polyagamma.core.formulas.functions import exp, log
+from pymc_polyagamma.core.formulas.functions import exp, log, narrowed
 from pymc_polyagamma.graph import movement, scalar_formulas
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.evaluate import evaluate
-from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_of, postorder, scalar_op_of
+from pymc_polyagamma.graph.traversal import (
+    core_op_of,
+    inputs_of,
+    op_name,
+    op_of,
+    postorder,
+    scalar_op_of,
+)
 
 # Beyond these sizes, compiled code that calls BLAS is quicker.
 _MOST_PRODUCTS = 100_000
 _LARGEST_SOLVE = 12
+_LONG = 5000  # From this length, a part of a vector is worth computing alone.
 
 
 def lower(
@@ -63,9 +71,12 @@ class _Lowering:
             raise scalar_formulas.NoFormulaError(name)
         if not math.prod(shape):
             return e.constant(0.0, 0)
-        if moved := movement.data_inputs(tensor, dependence):
+        if op_name(tensor) != "Switch" and (moved := movement.data_inputs(tensor, dependence)):
             index = movement.sources(tensor, list(map(self.shape, moved)), dependence)
-            return e.take(e.join(list(map(self.expression, moved))), index)
+            source = e.join(list(map(self.expression, moved)))
+            return (narrowed if source.size >= max(_LONG, 2 * index.size) else e.take)(
+                source, index
+            )
         inputs = inputs_of(tensor)
         if scalar_op_of(tensor) is not None:
             result = scalar_formulas.scalar_formula(

@@ -10,9 +10,17 @@ from scipy.sparse import issparse
 
 from pymc_polyagamma.core.arrays import Indices
 from pymc_polyagamma.core.record import NO_OWNER
-from pymc_polyagamma.graph import evaluate, movement, traversal
+from pymc_polyagamma.graph import evaluate, movement
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.scalar_formulas import reduction_name
+from pymc_polyagamma.graph.traversal import (
+    core_op_of,
+    inputs_of,
+    op_name,
+    op_of,
+    postorder,
+    scalar_op_of,
+)
 
 SEVERAL = -2
 
@@ -25,23 +33,18 @@ def owners(tensors: Sequence[Variable], vector: Variable, dependence: Dependence
         if vector not in dependence.parents(variable):
             return []
         # The caller must see to a check's conditions.
-        if (
-            isinstance(traversal.op_of(variable), CheckAndRaise)
-            or traversal.op_name(variable) == "ScalarFromTensor"
-        ):
-            return traversal.inputs_of(variable)[:1]
+        if isinstance(op_of(variable), CheckAndRaise) or op_name(variable) == "ScalarFromTensor":
+            return inputs_of(variable)[:1]
         if (index := movement.varying_index(variable, dependence)) is not None:
-            return [] if vector in dependence.parents(traversal.inputs_of(variable)[0]) else [index]
+            return [] if vector in dependence.parents(inputs_of(variable)[0]) else [index]
         is_followed = (
-            traversal.scalar_op_of(variable) is not None
-            or _reduces(variable)
-            or _picks(variable, dependence)
+            scalar_op_of(variable) is not None or _reduces(variable) or _picks(variable, dependence)
         )
         return movement.data_inputs(variable, dependence) or (
-            traversal.inputs_of(variable) if is_followed else []
+            inputs_of(variable) if is_followed else []
         )
 
-    for variable in traversal.postorder(tensors, operands, known=found):
+    for variable in postorder(tensors, operands, known=found):
         parts = [found[x] for x in operands(variable)]
         if not parts:
             owner = SEVERAL if vector in dependence.parents(variable) else NO_OWNER
@@ -60,7 +63,7 @@ def _combined(variable: Variable, parts: Sequence[np.ndarray], dependence: Depen
         return _picked(variable, parts, dependence)
     if _reduces(variable):
         common, shape = (
-            _common(parts[0], traversal.op_of(variable).axis),
+            _common(parts[0], op_of(variable).axis),
             dependence.shape(variable),
         )
         return common.reshape(shape) if len(shape) < common.ndim else np.broadcast_to(common, shape)
@@ -68,18 +71,14 @@ def _combined(variable: Variable, parts: Sequence[np.ndarray], dependence: Depen
 
 
 def _reduces(variable: Variable) -> bool:
-    return bool(reduction_name(variable)) or type(traversal.op_of(variable)).__name__.endswith(
-        "Softmax"
-    )
+    return bool(reduction_name(variable)) or type(op_of(variable)).__name__.endswith("Softmax")
 
 
 def _picks(variable: Variable, dependence: Dependence) -> bool:
     """Tell a product with a matrix that is nearly all zeros, such as one of dummy variables."""
-    if type(traversal.core_op_of(variable)).__name__ not in ("Dot", "StructuredDot"):
+    if type(core_op_of(variable)).__name__ not in ("Dot", "StructuredDot"):
         return False
-    fixed = [
-        dependence.number(x) for x in traversal.inputs_of(variable) if dependence.is_constant(x)
-    ]
+    fixed = [dependence.number(x) for x in inputs_of(variable) if dependence.is_constant(x)]
     return any((x.nnz if issparse(x) else np.count_nonzero(x)) <= max(x.shape) for x in fixed)
 
 
@@ -89,7 +88,7 @@ def _picked(product: Variable, parts: Sequence[np.ndarray], dependence: Dependen
     def total(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         factors = [
             1.0 * (dependence.number(x) != 0) if dependence.is_constant(x) else 1.0 * function(own)
-            for x, own in zip(traversal.inputs_of(product), parts, strict=True)
+            for x, own in zip(inputs_of(product), parts, strict=True)
         ]
         return np.asarray(evaluate.run(product.owner, factors)[0]).astype(np.int64)
 

@@ -29,6 +29,13 @@ def _minimum(x: Expression, y: Expression) -> Expression:
     return -f.maximum(-x, -y)
 
 
+def _switch(test: Expression, x: Expression, y: Expression) -> Expression:
+    """Choose first, where both branches are one function, as in a Bernoulli's log density."""
+    if x.op == y.op == "negative" and x.operands[0].op == y.operands[0].op == "softplus":
+        return -f.softplus(select(test, x.operands[0].operands[0], y.operands[0].operands[0]))
+    return select(test, x, y)
+
+
 def _is_written_zero(tensor: Variable) -> bool:
     """PyTensor's compiler drops whatever such a factor multiplies, even NaN."""
     while type(traversal.op_of(tensor)).__name__ == "DimShuffle":
@@ -83,7 +90,7 @@ _FORMULAS: dict[str, Callable[..., Expression]] = {
     "NEQ": lambda x, y: 1 - equal(x, y),
     "IsNan": lambda x: 1 - equal(x, x),
     "IsInf": lambda x: equal(abs(x), math.inf),
-    "Switch": select,
+    "Switch": _switch,
     "Clip": lambda x, low, high: select(x < low, low, select(x > high, high, x)),
     **dict.fromkeys(["Maximum", "ScalarMaximum"], f.maximum),
     **dict.fromkeys(["Minimum", "ScalarMinimum"], _minimum),

@@ -37,7 +37,8 @@ def core_op_of(variable: Variable) -> Any:
 
 def op_name(variable: Variable) -> str:
     """Name the class of the operation behind `variable`, or of the one on each of its elements."""
-    return type(scalar_op_of(variable) or op_of(variable)).__name__
+    op = op_of(variable)
+    return type(op.scalar_op if type(op).__name__ == "Elemwise" else op).__name__
 
 
 def matrix_solver(op: Any) -> Any:

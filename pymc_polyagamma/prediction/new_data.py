@@ -1,6 +1,7 @@
 """Check new values for a model's data containers, and the group codes among them."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,20 @@ import pandas as pd
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 
+from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.movement import INDEXING
 from pymc_polyagamma.graph.traversal import op_name, postorder
-from pymc_polyagamma.prediction.logits import Observed, Samples
+from pymc_polyagamma.running.replay import Samples
 
 
-def replacements(model: Any, data: Mapping[str, Any]) -> dict[Variable, np.ndarray]:
+def replacements(model: Any, data: Mapping[str, Any] | None) -> dict[Variable, np.ndarray]:
     """Map `pm.Data` containers, and the lengths of their dims, to what they would become."""
+    if not isinstance(data, Mapping | None):
+        raise TypeError("data must map the names of pm.Data containers to values, as {'x': x_new}.")
     containers = {v.name: v for v in model.data_vars if isinstance(v, SharedVariable)}
     values = {}
-    for name, value in data.items():
+    for name, value in (data or {}).items():
         if name not in containers:
             raise ValueError(
                 f"The model has no pm.Data called {name!r}; it has {list(containers) or 'none'}. "
@@ -59,32 +63,58 @@ def _in_the_models_order(model: Any, name: str, frame: pd.DataFrame) -> pd.DataF
     return frame[list(labels)] if labels and set(labels) == set(frame.columns) else frame
 
 
-def check_group_codes(likelihood: Observed, idata: Any, new: Samples) -> None:
+@contextlib.contextmanager
+def fitting() -> Iterator[None]:
+    """Explain an error that NumPy or PyTensor raises about shapes and indices."""
+    try:
+        yield
+    except (AssertionError, IndexError, TypeError, ValueError) as error:
+        if isinstance(error, NotConjugateError):
+            raise
+        raise ValueError(
+            f"The draws and the data do not fit this model ({error}). Give every covariate the "
+            "same rows and its original columns. Only predict() goes "
+            "beyond the groups that were fitted."
+        ) from error
+
+
+def changes(model: Any, idata: Any, new: Samples) -> dict[Variable, tuple[Any, Any]]:
+    """Map the containers that are not as they were in the fit, and their dims, to both values."""
+    containers = [x for x in model.data_vars if isinstance(x, SharedVariable)]
+    fitted, found = _as_fitted(idata, containers), {}
+    for x in containers:
+        before, after = evaluate(x, fitted), evaluate(x, new)
+        if not np.array_equal(before, after):
+            found[x] = before, after
+        if before.shape[:1] != after.shape[:1]:
+            for dim in model.named_vars_to_dims.get(x.name, ())[:1]:
+                found[model.dim_lengths.get(dim)] = before, after
+    return found
+
+
+def check_group_codes(model: Any, rv: Variable, idata: Any, new: Samples) -> None:
     """Raise if an index counts from the end in the rows to predict, and did not in the fit."""
-    fitted_outcomes = _stored(idata, "observed_data", likelihood.name)
-    is_rebuilt = fitted_outcomes is not None and not np.array_equal(
-        fitted_outcomes.ravel(), likelihood.outcomes.ravel()
-    )
-    for index in _indices(likelihood.probability):
-        leaves = [x for x in postorder([index]) if x.owner is None]
-        containers = [x for x in leaves if isinstance(x, SharedVariable)]
-        if not all(x in containers or hasattr(x, "data") for x in leaves):
+    fitted, outcomes = _stored(idata, "observed_data", rv.name), evaluate(model.rvs_to_values[rv])
+    is_rebuilt = fitted is not None and not np.array_equal(fitted.ravel(), np.ravel(outcomes))
+    for index in _indices(rv):
+        if not set(model.basic_RVs).isdisjoint(postorder([index])):
             continue  # It is a latent class, and not data.
+        containers = [x for x in postorder([index]) if isinstance(x, SharedVariable)]
         codes = np.asarray(evaluate(index, new))
         if not (codes < 0).any():
             continue
         if containers:
             is_new = (evaluate(index, _as_fitted(idata, containers)) >= 0).all()
         else:  # The fitted codes are not stored, so we can only tell that these are other rows.
-            is_new = is_rebuilt and codes.shape[:1] == likelihood.row_shape[:1]
+            is_new = is_rebuilt and codes.shape[:1] == np.shape(outcomes)[:1]
         if is_new:
             source = " and ".join(repr(x.name) for x in containers if x.name) or "the new rows"
             raise ValueError(
                 f"A group code from {source} is {codes[codes < 0][0]}, first in row "
                 f"{np.argwhere(np.atleast_1d(codes) < 0)[0, 0]}. pandas gives -1 to an unseen or "
                 "missing level, and as an index it would count from the last group. Give each row "
-                "the code, from 0 up, of a group that was fitted. For new groups, extend the model "
-                "and use pm.sample_posterior_predictive."
+                "the code, from 0 up, of a group that was fitted. For a new group, "
+                "give predict() a code past those."
             )
 
 

@@ -9,8 +9,9 @@ from scipy.special import logsumexp
 from pymc_polyagamma.baselines.approximation import LaplaceFit
 from pymc_polyagamma.core.variates.draw import random_polyagamma
 from pymc_polyagamma.errors import NotConjugateError
-from pymc_polyagamma.prediction.logits import Observed, at_each_draw, posterior_of
+from pymc_polyagamma.prediction.logits import Observed, labels_of, observed_variable, posterior_of
 from pymc_polyagamma.reading.given_model import pymc_model
+from pymc_polyagamma.running.replay import Replay, by_chain, draws_of
 
 
 def sample_omega(
@@ -41,7 +42,9 @@ def sample_omega(
         all the others. Missing outcomes have none.
     """
     dataset = posterior_of(posterior.idata if isinstance(posterior, LaplaceFit) else posterior)
-    likelihood = Observed(pymc_model(model), var_name)
+    model = pymc_model(model)
+    rv, replay = observed_variable(model, var_name), Replay(model, draws_of(dataset, model))
+    likelihood = Observed(replay, rv, with_missing=False)
     outcome = likelihood.outcome
     if outcome is None:
         raise NotConjugateError(
@@ -51,19 +54,14 @@ def sample_omega(
     h, psi = outcome.givens[len(outcome.predictors)], outcome.logits
     if likelihood.has_classes:
         h = h[..., None]
-    shapes, tilts = at_each_draw([h, psi], likelihood.value_draws(dataset, [h, psi]))
+    shapes, tilts = replay.at_draws(h, psi)
     rows = likelihood.row_shape + tilts.shape[-1:] * likelihood.has_classes
     if likelihood.has_classes:
         tilts = _against_the_rest(tilts)
 
     omega = random_polyagamma(_spread(shapes, rows), _spread(tilts, rows), random_state=random_seed)
-    dims, coords = likelihood.labelled(likelihood.name, rows)
-    return xr.DataArray(
-        np.reshape(omega, (dataset.sizes["chain"], dataset.sizes["draw"], *rows)),
-        dims=["chain", "draw", *dims],
-        coords={"chain": dataset["chain"].values, "draw": dataset["draw"].values} | coords,
-        name="omega",
-    )
+    labels = labels_of(model, rv.name, rows, has_classes=likelihood.has_classes)
+    return by_chain(np.asarray(omega), dataset, labels).rename("omega")
 
 
 def _against_the_rest(logits: np.ndarray) -> np.ndarray:

@@ -10,7 +10,6 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.polynomial.hermite_e import hermegauss
 from pytensor.graph.basic import Variable
@@ -18,9 +17,11 @@ from scipy.special import expit, log_ndtr, ndtr, softmax
 
 from pymc_polyagamma.baselines.approximation import Gaussian, LaplaceFit
 from pymc_polyagamma.errors import NotConjugateError
-from pymc_polyagamma.prediction.logits import Observed, Samples, at_each_draw, posterior_of
-from pymc_polyagamma.prediction.new_data import check_group_codes, replacements
+from pymc_polyagamma.prediction.logits import Observed, labels_of, observed_variable, posterior_of
+from pymc_polyagamma.prediction.new_data import check_group_codes, fitting, replacements
 from pymc_polyagamma.reading.given_model import pymc_model
+from pymc_polyagamma.running.outputs import Outputs
+from pymc_polyagamma.running.replay import Replay, Samples, draws_of
 
 # By the number of classes: nodes on each axis, and the largest standard deviation of a difference
 # between logits at which they were found to give three decimal places.
@@ -134,44 +135,38 @@ def predict_proba(
         the ordered likelihoods.
     """
     model = pymc_model(model)
-    _check_options(data, method, prob)
+    _check_options(method, prob)
     fit = posterior if isinstance(posterior, LaplaceFit) else None
     idata = fit.idata if fit else posterior
     dataset = posterior_of(idata)
-    new = replacements(model, data or {})
-    likelihood = Observed(model, var_name)
-    is_softmax, logit = likelihood.has_classes, _class_logits(likelihood, method)
-    check_group_codes(likelihood, idata, new)
-    values = likelihood.value_draws(dataset, [likelihood.probability])
-    draws = _evaluate(likelihood.probability, values, new)
-    if logit is None or method == "monte-carlo":
-        mean = draws.mean(0)
-    else:
-        logits = _evaluate(logit, values, new)
-        # The link was recognised on the old data, which may have held some of its constants.
-        linked = softmax(logits[0], axis=-1) if is_softmax else expit(logits[0])
-        if (abs(linked - draws[0]) > 1e-5).any():
-            raise ValueError("With the new data the link is no longer logistic. Use 'monte-carlo'.")
-        points = _sigma_points(fit._gaussian, model) if fit else None
-        mean = _integrate(method, _evaluate(logit, points, new) if points else logits, is_softmax)
+    new, rv = replacements(model, data), observed_variable(model, var_name)
+    check_group_codes(model, rv, idata, new)
+    with fitting():
+        replay = Replay(model, draws_of(dataset, model), new)
+        likelihood = Observed(replay, rv)
+        is_softmax, logit = likelihood.has_classes, _class_logits(likelihood, method)
+        [draws] = replay.at_draws(likelihood.probability.astype("float64"))
+        if method != "monte-carlo" and fit and (points := _sigma_points(fit._gaussian, model)):
+            replay = Replay(model, points, new)
+            logit = _class_logits(Observed(replay, rv), method)
+        logits = None if method == "monte-carlo" else replay.at_draws(logit)[0]
+    mean = draws.mean(0) if logits is None else _integrate(method, logits, is_softmax)
     lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     shape = mean.shape if data else _broadcast_shape(likelihood, mean.shape)
-    dims, coords = likelihood.labelled(likelihood.whole_name, shape)
-    if data and len(dims) > is_softmax:
-        coords[dims[0]] = _new_labels(data, shape[0])
+    coords = labels_of(model, likelihood.whole_name, shape, data, is_softmax)
     columns = {"mean": mean, "lower": lower, "upper": upper}
-    variables = {key: (dims, np.broadcast_to(x, shape).copy()) for key, x in columns.items()}
+    variables = {
+        key: (list(coords), np.broadcast_to(x, shape).copy()) for key, x in columns.items()
+    }
     return xr.Dataset(variables, coords, attrs={"method": method, "prob": prob})
 
 
-def _check_options(data: Any, method: str, prob: float) -> None:
+def _check_options(method: str, prob: float) -> None:
     methods = ["monte-carlo", *_GAUSSIAN_METHODS]
     if method not in methods:
         raise ValueError(f"method must be one of {methods}, not {method!r}.")
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
-    if not isinstance(data, Mapping | None):
-        raise TypeError("data must map the names of pm.Data containers to values, as {'x': x_new}.")
 
 
 def _class_logits(likelihood: Observed, method: str) -> Variable | None:
@@ -179,24 +174,15 @@ def _class_logits(likelihood: Observed, method: str) -> Variable | None:
     subject = f"The {likelihood.kind} likelihood {likelihood.name!r}"
     if not likelihood.is_classifier:
         raise NotConjugateError(
-            f"{subject} is not of successes or classes, and has no class probabilities. Predict "
-            "from it with pm.sample_posterior_predictive."
+            f"{subject} is not of successes or classes, and has no class probabilities. Draw "
+            "outcomes from it with predict(), or with "
+            "pm.sample_posterior_predictive."
         )
     if likelihood.outcome is None and method != "monte-carlo":
         raise NotConjugateError(
             f"{subject} has no plain logistic link, which {method!r} needs. Use 'monte-carlo'."
         )
-    return likelihood.outcome and likelihood.with_missing_rows(likelihood.outcome.logits)
-
-
-def _evaluate(logit: Variable, draws: Samples, new: Samples) -> np.ndarray:
-    try:
-        return at_each_draw([logit], draws, new)[0].astype(float, copy=False)
-    except (AssertionError, IndexError, ValueError) as error:
-        raise ValueError(
-            f"The draws and the data do not fit this model ({error}). Give every covariate the "
-            "same rows and its original columns, and use only groups that were fitted."
-        ) from error
+    return likelihood.outcome and likelihood.outcome.logits
 
 
 def _sigma_points(gaussian: Gaussian, model: Any) -> Samples | None:
@@ -206,8 +192,9 @@ def _sigma_points(gaussian: Gaussian, model: Any) -> Samples | None:
     if problem.systems[0].size < size or has_latents:
         return None
     states = gaussian.states(np.sqrt(size) * np.concatenate([np.eye(size), -np.eye(size)]))
-    arrays = {v.name: v.read(states) for v in problem.variables}
-    return {value: arrays[value.name] for value in model.value_vars if value.name in arrays}
+    values = {v.name: v.read(states) for v in problem.variables}
+    [draws] = Outputs(model, [rv.name for rv in model.free_RVs])([values])
+    return {rv: draws[rv.name] for rv in model.free_RVs}
 
 
 def _integrate(method: str, logits: np.ndarray, is_softmax: bool) -> np.ndarray:
@@ -225,10 +212,3 @@ def _broadcast_shape(likelihood: Observed, shape: tuple[int, ...]) -> tuple[int,
     if likelihood.whole_name != likelihood.name:
         return shape
     return np.broadcast_shapes(likelihood.row_shape + (1,) * likelihood.has_classes, shape)
-
-
-def _new_labels(data: Mapping[str, Any], rows: int) -> np.ndarray:
-    for value in data.values():
-        if isinstance(value, pd.Series | pd.DataFrame) and len(value) == rows:
-            return value.index.to_numpy()
-    return np.arange(rows)

@@ -9,7 +9,7 @@ The stages, in order:
    of all against PyMC's own density.
 """
 
-from pymc_polyagamma.reading.detection import Detection, Likelihood, detect
+from pymc_polyagamma.reading.detection import Detection, detect
 from pymc_polyagamma.reading.explanation import Explanation, explain
 
-__all__ = ["Detection", "Explanation", "Likelihood", "detect", "explain"]
+__all__ = ["Detection", "Explanation", "detect", "explain"]

@@ -39,8 +39,7 @@ def why_nuts_alone(
     if not left:
         return None
     inputs = {
-        x.name: set(ancestors(inputs_of(model[x.name]), blockers=model.basic_RVs))
-        for x in detection.likelihoods
+        x: set(ancestors(inputs_of(model[x]), model.basic_RVs)) for x in detection.likelihoods
     }
     latents = [rv for rv in model.free_RVs if rv.name in detection.roles and rv.dtype[0] != "f"]
     if any(rv in own for rv in latents for own in inputs.values()):

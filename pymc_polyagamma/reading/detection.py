@@ -31,17 +31,8 @@ _MOST_LISTED = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
-    """A likelihood whose rows we pass over. `family` is its distribution's name."""
-
-    name: str
-    family: str
-    shape: tuple[int, ...]
-
-
-@dataclass(frozen=True, eq=False)
 class Detection:
-    """What `detect` found. `roles` and `left` are keyed by the names of the model's variables."""
+    """What `detect` found. `roles`, `left` and `likelihoods` have words for each name."""
 
     problem: record.Problem
     updated: list[Variable]
@@ -51,7 +42,7 @@ class Detection:
     imputers: tuple[imputation.Imputer, ...]
     audit: Audit
     data: DataWatcher
-    likelihoods: tuple[Likelihood, ...]
+    likelihoods: dict[str, str]
 
 
 class RefusalError(NotConjugateError):
@@ -69,29 +60,14 @@ def detect(
     needs_start: bool = True,
     needs_discrete: bool = False,
 ) -> Detection:
-    """Read a model as a `Problem`.
+    """Read a model, or its `ModelGraph`, as a `Problem` for some `vars` or all that qualify.
 
-    Parameters
-    ----------
-    model : pymc.Model
-    vars : sequence of variables, optional
-        The free variables to update, or their value variables. By default, all that qualify.
-    needs_omega : bool
-        Whether to take only what the published sampler can: coefficients that are Gaussian given
-        ω, and their scales.
-    hides_variances : bool
-        Whether Student's t, Cauchy and Laplace variables may be coefficients, rather than θ.
-    needs_start : bool
-        Whether to refuse a model if no point of positive density is found about its initial one.
-    needs_discrete : bool
-        Whether to refuse a model whose outcomes are all continuous.
-
-    Raises
-    ------
-    NotConjugateError
-        If no variable qualifies, if one in `vars` does not, or if the data are impossible.
+    With `needs_omega`, it takes only what the published sampler can. With `hides_variances`,
+    Student's t, Cauchy and Laplace variables may be coefficients. It raises `NotConjugateError` if
+    no variable qualifies or one in `vars` does not, if it `needs_start` and finds no point of
+    positive density, or if it `needs_discrete` outcomes and there are none.
     """
-    graph = ModelGraph(model)
+    graph = model if isinstance(model, ModelGraph) else ModelGraph(model)
     named = None if vars is None else _named_values(vars, model)
     excluded = {x: _EMPTY for x in graph.values if not graph.dependence.point[x].size}
     excluded |= {x: _NOT_NAMED for x in graph.values if named is not None and x not in named}
@@ -211,7 +187,7 @@ def _flat_parameters(plan: Plan, graph: ModelGraph) -> list[Variable]:
     return [x for x in plan.host.theta if graph.priors[x].kind == "Flat" and x not in scales]
 
 
-def _likelihoods(builders: Sequence[SystemBuilder], graph: ModelGraph) -> tuple[Likelihood, ...]:
+def _likelihoods(builders: Sequence[SystemBuilder], graph: ModelGraph) -> dict[str, str]:
     found = {}
     for builder in builders:
         for (reading, _), draft in zip(builder.outcomes, builder.likelihoods, strict=True):
@@ -221,8 +197,8 @@ def _likelihoods(builders: Sequence[SystemBuilder], graph: ModelGraph) -> tuple[
             elif reading.row_wise:
                 shape = graph.dependence.shape(reading.row_wise.term)
             if factor.is_observed:
-                found[factor.name] = Likelihood(factor.name, factor.kind, shape)
-    return tuple(found.values())
+                found[factor.name] = f"{factor.kind}, {np.prod(shape, dtype=int):,} rows."
+    return found
 
 
 def _describe(plan: Plan, roles: Roles, graph: ModelGraph) -> dict[str, str]:

@@ -115,8 +115,8 @@ def explain(model: pm.Model | None = None, vars: Any = None) -> Explanation:
     summary = f"Pólya-Gamma sampling takes {share if found.left else 'the whole model'}."
     if reason := advice.why_nuts_alone(model, found):
         summary += f" But {reason}. So NUTS alone is quicker, and is what sample() runs."
-    likelihoods = {x.name: f"{x.family}, {math.prod(x.shape):,} rows." for x in found.likelihoods}
-    return Explanation(summary, found.roles, found.left, likelihoods, _describe_run(layouts, state))
+    run = _describe_run(layouts, state)
+    return Explanation(summary, found.roles, found.left, found.likelihoods, run)
 
 
 def _describe_run(layouts: Sequence[SystemLayout], state: np.ndarray) -> str:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -133,6 +133,17 @@ class Factor:
             return f"the Potential {self.name!r}"
         role = "likelihood" if self.value is None else "variable"
         return f"the {self.kind} {role} {self.name!r}"
+
+    def only(self, is_kept: np.ndarray) -> "Factor":
+        """Return the likelihood of some rows along the first axis, of the same family if it can."""
+        rows = pt.constant(np.flatnonzero(is_kept))
+        if not isinstance(self.op, RandomVariable):
+            return Factor(self.name, self.logp[rows], stands_for=self)
+        own, batch = parameters(self.distribution), self.point.ndim - self.op.ndim_supp
+        for k, (x, core) in enumerate(zip(own, self.op.ndims_params, strict=True)):
+            own[k] = x[rows] if x.ndim - core == batch and not x.type.broadcastable[0] else x
+        node = self.op.make_node(inputs_of(self.distribution)[0], None, *own)
+        return replace(self, point=self.point[rows], distribution=node.outputs[1])
 
     @contextlib.contextmanager
     def evaluating(self) -> Iterator[None]:

@@ -1,7 +1,7 @@
 """PyMC's own log density at each draw, for the statistic `lp`: now, or when it is first read.
 
-The core's number is nearly free, and in most models differs from PyMC's by a constant. That is
-checked at two draws. Compiling takes longer than most runs, so it is the last resort.
+The core's number is nearly free, and in most models differs from PyMC's by the constant that
+the audit found. Compiling takes longer than most runs, so it is the last resort.
 """
 
 import functools
@@ -13,88 +13,51 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph.basic import Variable
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.chains.sampler import Sampler
-from pymc_polyagamma.graph.evaluate import evaluate
-from pymc_polyagamma.graph.rounding import stabilised
 from pymc_polyagamma.reading import Detection
 from pymc_polyagamma.reading.priors.gaussian import total_log_density
 from pymc_polyagamma.running.outputs import Draws, Outputs
 
 
-class LogDensity:
-    """What `model.compile_logp()` computes."""
+def of_chains(
+    model: pm.Model, detection: Detection, chains: Sequence[Draws], partial: Sequence[Vector]
+) -> list[Vector]:
+    """Return the density at each draw of each chain, given the core's."""
+    audit = detection.audit
+    if np.isfinite(audit.constant) and np.isfinite(partial).all():
+        return [each + audit.constant for each in partial]
+    total = total_log_density(audit.graph, audit.graph.factors)
+    return [own["lp"] for own in Outputs(model, variables=[total.copy("lp")])(chains)]
 
-    def __init__(self, model: pm.Model, detection: Detection) -> None:
-        self._model, self._detection = model, detection
 
-    def constant(self, points: Sequence[Draws], partial: Sequence[float]) -> float | None:
-        """Return what the core's `partial` densities at some points lack, if that is a constant."""
-        is_single = any(value.dtype == "float32" for value in self._model.value_vars)
-        if is_single or self._detection.left or not np.isfinite(partial).all():
-            return None
-        givens = [{x: point[x.name] for x in self._model.value_vars} for point in points]
-        # As written, log(1 − sigmoid(ψ)) loses its digits where ψ is large.
-        for graph in (lambda: self._as_written, lambda: self._stable):
-            try:
-                whole = np.array([evaluate(graph(), values) for values in givens])
-            except Exception:  # Operations refuse NumPy each in their own way.
-                return None
-            gaps = whole - partial
-            if np.isfinite(gaps).all() and np.ptp(gaps) <= 1e-8 + 1e-11 * abs(whole).max():
-                return float(gaps.mean())
+def when_read(
+    detection: Detection, sampler: Sampler, states: Sequence[Matrix]
+) -> Callable[[slice], Matrix] | None:
+    """Return a function of the draws, if they came without a density and it can be put off."""
+    problem, constant = detection.problem, detection.audit.constant
+    if sampler.reports_lp or detection.imputers or np.isnan(constant):
         return None
+    kept = np.array(states)  # The user may write to the draws.
+    at_ends = sampler.log_density_of()(kept[[0, -1], [0, -1]])
 
-    def of_chains(self, chains: Sequence[Draws], partial: Sequence[Vector]) -> list[Vector]:
-        """Return the density at each draw of each chain, given the core's."""
-        ends = [(0, int(np.argmin(partial[0]))), (-1, int(np.argmax(partial[-1])))]
-        points = [{name: draws[i] for name, draws in chains[c].items()} for c, i in ends]
-        numbers = [partial[c][i] for c, i in ends]
-        # A chain that never moved cannot show whether the gap is a constant.
-        constant = self.constant(points, numbers) if numbers[0] != numbers[1] else None
-        if constant is not None:
-            return [each + constant for each in partial]
-        density = Outputs(self._model, variables=[self._stable.copy("lp")])
-        return [density(draws)["lp"].astype(float) for draws in chains]
+    def compute(draws: slice) -> Matrix:
+        partial, own = Sampler(problem).log_density_of(), kept[:, draws]
+        if not np.allclose(partial(kept[[0, -1], [0, -1]]), at_ends, rtol=1e-12, atol=0):
+            warnings.warn("`lp` is NaN, as the data have been overwritten.", stacklevel=1)
+            return np.full(own.shape[:2], np.nan)
+        return constant + np.array(list(map(partial, own))) - problem.log_jacobian(own)
 
-    def when_read(
-        self, chains: Sequence[Draws], states: Sequence[Matrix], at_ends: Vector
-    ) -> Callable[[slice], Matrix] | None:
-        """Return a function of the draws, given the core's density at the very first and last."""
-        if self._detection.imputers or not np.ptp(at_ends):
-            return None
-        points = [{name: draws[end] for name, draws in chains[end].items()} for end in (0, -1)]
-        constant = self.constant(points, at_ends.tolist())
-        if constant is None:
-            return None
-        problem, kept = self._detection.problem, np.array(states)  # The user may write to draws.
+    return compute
 
-        def compute(draws: slice) -> Matrix:
-            partial = Sampler(problem).log_density_of()
-            if not np.allclose(partial(kept[[0, -1], [0, -1]]), at_ends, rtol=1e-12, atol=0):
-                warnings.warn("`lp` is NaN, as the data have been overwritten.", stacklevel=1)
-                return np.full((len(kept), len(kept[0, draws])), np.nan)
-            return constant + np.array([partial(chain[draws]) for chain in kept])
 
-        return compute
-
-    def compiled(self) -> Callable[[Any], Any]:
-        function = self._model.compile_logp()
-        function(self._detection.initial_point)  # Numba compiles now, and not after each fork.
-        return function
-
-    @functools.cached_property
-    def _as_written(self) -> Variable:
-        graph = self._detection.audit.graph
-        return total_log_density(graph, graph.factors)
-
-    @functools.cached_property
-    def _stable(self) -> Variable:
-        return stabilised(self._as_written, self._detection.audit.graph.dependence)
+def compiled(model: pm.Model, detection: Detection) -> Callable[[Any], Any]:
+    function = model.compile_logp()
+    function(detection.initial_point)  # Numba compiles now, and not after each fork.
+    return function
 
 
 class _Deferred(BackendArray):

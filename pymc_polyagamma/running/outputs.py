@@ -1,31 +1,24 @@
 """From draws of the value variables to the variables that the user sees."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import ancestors
 
 from pymc_polyagamma.core.resources import installed_memory
-from pymc_polyagamma.graph.dependence import Dependence
-from pymc_polyagamma.graph.evaluate import evaluate
+from pymc_polyagamma.running.replay import Replay, Samples, log_likelihoods
 
 Draws = Mapping[str, np.ndarray]
-
-_BATCH_BYTES = 2**24
-_NOT_VECTORISED = {"RandomGeneratorType", "SparseTensorType", "XTensorType"}
 
 
 class Outputs:
     """The free variables on their own scale and the Deterministics, as `pm.sample` records them.
 
-    Compiling a PyTensor function takes longer than most runs, so NumPy evaluates the graph on many
-    draws at once. A graph that cannot be vectorised is compiled. Any other `variables` may be
-    asked for, as named graphs of the value variables.
+    Compiling a PyTensor function takes longer than most runs, so it is done only if a replay fails.
+    Any other `variables` may be asked for, as named graphs of the value variables.
     """
 
     def __init__(
@@ -39,23 +32,20 @@ class Outputs:
         self._seed = seed  # For a Deterministic that is itself random.
         self.variables = list(variables) or _recorded(model, var_names)
         self._derived = [variable for variable in self.variables if variable.owner]
-        types = {type(variable.type).__name__ for variable in ancestors(self._derived)}
-        self._vectorises = types.isdisjoint(_NOT_VECTORISED)
-        self._batched: tuple[list[Variable], list[Variable]] | None = None
 
-    def __call__(self, draws: Draws) -> dict[str, np.ndarray]:
-        """Map arrays of shape (draws, ...) by value variable to the same by recorded variable."""
-        arrays = self._evaluate(draws)
-        if self._vectorises:
-            self._mend_overflows(draws, arrays)
-        return self._by_name(draws, arrays)
+    def __call__(self, chains: Sequence[Draws]) -> list[Draws]:
+        """Map each chain's draws by value variable to the same by recorded variable."""
+        parts = [np.split(x, len(chains)) for x in self._derive(chains)]
+        return [self._by_name(own, [x[k] for x in parts]) for k, own in enumerate(chains)]
 
-    def rehearse(self, point: Draws, count: int, checks_labels: bool = True) -> None:
+    def rehearse(self, point: Draws, count: int, idata_kwargs: Mapping[str, Any]) -> None:
         """Fail before the run, and not after it, if `count` draws cannot be computed or held."""
-        draw = {name: value[None] for name, value in point.items()}
-        found = self._by_name(draw, self._evaluate(draw))
-        if checks_labels:
+        [found] = self([{name: value[None] for name, value in point.items()}])
+        if {"coords", "dims"}.isdisjoint(idata_kwargs):
             self._check_labels(found)
+        if wanted := idata_kwargs.get("log_likelihood"):
+            stored = {rv: found[rv.name] for rv in self.model.free_RVs if rv.name in found}
+            found = {**found, **log_likelihoods(self.model, stored, wanted)}
         sizes = {name: value.nbytes for name, value in found.items()}
         needed = 2 * count * sum(sizes.values())  # PyMC's converter makes a copy.
         if needed > installed_memory():
@@ -79,62 +69,27 @@ class Outputs:
         values = dict(draws) | {v.name: x for v, x in zip(self._derived, arrays, strict=True)}
         return {variable.name: values[variable.name] for variable in self.variables}
 
-    def _mend_overflows(self, draws: Draws, arrays: list[np.ndarray]) -> None:
-        """Redo the draws that are not finite: compiling stabilises log(1 − sigmoid(x)) and more."""
-        is_finite = [np.isfinite(x).all(axis=tuple(range(1, x.ndim))) for x in arrays]
-        if arrays and len(rows := np.flatnonzero(~np.all(is_finite, axis=0))):
-            mended = self._one_by_one({name: array[rows] for name, array in draws.items()})
-            for array, part in zip(arrays, mended, strict=True):
-                array[rows] = part
-
-    def _evaluate(self, draws: Draws) -> list[np.ndarray]:
+    def _derive(self, chains: Sequence[Draws]) -> list[np.ndarray]:
         if not self._derived:
             return []
-        if self._vectorises:
-            try:
-                return self._in_batches(draws)
-            except MemoryError:
-                raise
-            except Exception:  # Operations refuse a batch, or NumPy, each in their own way.
-                self._vectorises = False
-        return self._one_by_one(draws)
+        draws = {x: np.concatenate([own[x.name] for own in chains]) for x in self.model.value_vars}
+        try:
+            replay, rng = Replay(self.model, draws), np.random.default_rng(self._seed)
+            arrays = replay.at_draws(*map(replay.tensor, self._derived), rng=rng)
+        except MemoryError:
+            raise
+        except Exception:  # Operations refuse NumPy each in their own way.
+            return self._one_by_one(draws, range(len(draws[self.model.value_vars[0]])))
+        # Compiling stabilises some expressions that we do not.
+        is_finite = [np.isfinite(x).all(axis=tuple(range(1, x.ndim))) for x in arrays]
+        rows = np.flatnonzero(~np.all(is_finite, axis=0))
+        for array, part in zip(arrays, self._one_by_one(draws, rows), strict=False):
+            array[rows] = part
+        return arrays
 
-    def _vectorised(self, draws: Draws) -> tuple[list[Variable], list[Variable]]:
-        """Return the graph's inputs and outputs with a leading axis of draws."""
-        known = Dependence(
-            values := set(self.model.value_vars).intersection(ancestors(self._derived))
-        )
-        known.point = {v: draws[v.name][0, ...] for v in values}
-        outputs = known.with_plain_shapes(self._derived)
-        inputs = [pt.tensor(v.name, dtype=v.dtype, shape=(None, *v.type.shape)) for v in values]
-        return inputs, vectorize_graph(outputs, dict(zip(values, inputs, strict=True)))
-
-    def _in_batches(self, draws: Draws) -> list[np.ndarray]:
-        inputs, outputs = self._batched = self._batched or self._vectorised(draws)
-
-        def at(variables: list[Variable], rows: slice) -> list[np.ndarray]:
-            return evaluate(variables, {v: draws[v.name][rows] for v in inputs})
-
-        # What one draw needs along the way tells how many fit in a batch.
-        steps = [v for v in ancestors(outputs) if v.owner and isinstance(v.type, pt.TensorType)]
-        first = dict(zip(steps, at(steps, slice(1)), strict=True))
-        batch = max(1, _BATCH_BYTES // max(1, sum(np.asarray(a).nbytes for a in first.values())))
-
-        count = len(next(iter(draws.values())))
-        results = []
-        for original, output in zip(self._derived, outputs, strict=True):
-            shape = np.shape(first[output])[output.ndim - original.ndim :]
-            results.append(np.empty((count, *shape), original.dtype))
-        for begin in range(0, count, batch):
-            rows = slice(begin, begin + batch)
-            for result, array in zip(results, at(outputs, rows), strict=True):
-                result[rows] = array
-        return results
-
-    def _one_by_one(self, draws: Draws) -> list[np.ndarray]:
-        count = len(next(iter(draws.values())))
-        points = ({name: array[i, ...] for name, array in draws.items()} for i in range(count))
-        return [np.stack(column) for column in zip(*map(self._function, points), strict=True)]
+    def _one_by_one(self, draws: Samples, rows: Iterable[int]) -> list[np.ndarray]:
+        results = [self._function({x.name: draws[x][row, ...] for x in draws}) for row in rows]
+        return [np.stack(column) for column in zip(*results, strict=True)]
 
     @functools.cached_property
     def _function(self) -> pm.pytensorf.PointFunc:

@@ -17,6 +17,7 @@ from pymc_polyagamma.core.chains.chain import Tally
 from pymc_polyagamma.reading import Detection
 from pymc_polyagamma.running import log_density, review
 from pymc_polyagamma.running.outputs import Draws, Outputs
+from pymc_polyagamma.running.replay import add_log_likelihood
 from pymc_polyagamma.running.run import Run
 
 _PACKAGE = "pymc_polyagamma"
@@ -61,15 +62,15 @@ def to_arviz(
             own | {"diverging": own["diverging"].astype(bool), "lp": density}
             for own, density in zip(run.stats, known, strict=True)
         ]
-    multitrace = MultiTrace(
-        [_backend(outputs, n, outputs(values), stats[n]) for n, values in enumerate(chains)]
-    )
+    recorded = enumerate(outputs(chains))
+    multitrace = MultiTrace([_backend(outputs, n, values, stats[n]) for n, values in recorded])
     if run:
         report = multitrace.report
         report._n_tune, report._n_draws = run.tuned, run.draws
         report._t_sampling = run.seconds
     options = {"model": outputs.model, "save_warmup": bool(run and run.warmup)}
-    idata = pm.to_inference_data(multitrace, **options | idata_kwargs)
+    idata = pm.to_inference_data(multitrace, **options | idata_kwargs | {"log_likelihood": False})
+    add_log_likelihood(idata, outputs.model, idata_kwargs.get("log_likelihood", False))
     if run:
         say_what_ran(idata, [trace.steps for trace in run.traces])
     if run and callable(lp):

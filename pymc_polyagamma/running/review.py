@@ -1,7 +1,6 @@
 """What every driver does when its chains have ended: the checks, and the warnings."""
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Mapping, Sequence
 
@@ -139,16 +138,7 @@ def _is_log_gamma(x: Variable, dependence: Dependence) -> bool:
 
 def _uses_vast(density: Variable, point: VariableValues, dependence: Dependence) -> bool:
     """Tell whether a vast log Γ reaches the density, through the branches that are taken."""
-    tensors = list(postorder([density]))
-    numbers = dict(zip(tensors, evaluate(tensors, point), strict=True))
-    flags: dict[Variable, np.ndarray] = {}
-    for x in tensors:
-        inputs, shape = inputs_of(x), np.shape(numbers[x])
-        own = [flags[y] if flags[y].shape == shape else flags[y].any() for y in inputs]
-        if _is_log_gamma(x, dependence):
-            flags[x] = numbers[inputs[0]] > _LARGEST_ARGUMENT
-        elif isinstance(scalar_op_of(x), ps.Switch):
-            flags[x] = np.where(numbers[inputs[0]], *own[1:])
-        else:
-            flags[x] = functools.reduce(np.logical_or, own, np.array(False))
-    return bool(flags[density].any())
+    own = [x for x in postorder([density]) if _is_log_gamma(x, dependence)]
+    is_vast = [x > _LARGEST_ARGUMENT for x in evaluate([inputs_of(x)[0] for x in own], point)]
+    spoilt = (np.where(*x) for x in zip(is_vast, itertools.repeat(np.nan), evaluate(own, point)))
+    return bool(np.isnan(evaluate(density, {**point, **dict(zip(own, spoilt, strict=True))})).any())

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_fns_per_chain
+from pytensor.graph.basic import Variable
 
 from pymc_polyagamma.core.arrays import Vector
 from pymc_polyagamma.core.record import Problem
@@ -94,7 +95,8 @@ def chain_starts(
     """Start one chain for each generator, reading `initvals` as `pm.sample` does."""
     chains = len(rngs)
     seeds = [rng.integers(2**30) for rng in rngs]
-    if initvals is None and len(without_initval(model)) == len(model.free_RVs):
+    is_fixed = not any(isinstance(x, str | Variable) for x in model.rvs_to_initial_values.values())
+    if initvals is None and is_fixed:
         points = [detection.initial_point] * chains  # PyMC's own way would compile a function.
     else:
         functions = make_initial_point_fns_per_chain(model=model, overrides=initvals, chains=chains)

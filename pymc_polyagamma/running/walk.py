@@ -1,6 +1,5 @@
 """What the step method runs: a plan that its chains share, and a chain driven draw by draw."""
 
-import contextlib
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -18,8 +17,7 @@ from pymc_polyagamma.core.steps.transition import LP_STAT
 from pymc_polyagamma.errors import before_first_draw
 from pymc_polyagamma.reading import Detection
 from pymc_polyagamma.reading.advice import left_to_nuts
-from pymc_polyagamma.running import blas, log_density, results, run, threads
-from pymc_polyagamma.running.outputs import Draws
+from pymc_polyagamma.running import blas, log_density, run, threads
 from pymc_polyagamma.running.starts import start_at, state_at, without_initval
 
 LP = "model_logp"  # PyMC's name for it, until the result is converted.
@@ -54,32 +52,17 @@ class StepPlan:
         self.diverging = DIVERGING_BESIDE_NUTS if left_to_nuts(model, detection) else "diverging"
         names = (name for name in self.sampler.stat_names if name not in ("diverging", "lp"))
         self.stats: dict[str, type] = dict.fromkeys(names, np.float64) | {self.diverging: bool}
-        self._constant, self._density = None, None
+        self._constant, self._density = detection.audit.constant, None
         if not detection.left:
             self.stats[LP] = np.float64
-            if self.sampler.reports_lp:
-                density = log_density.LogDensity(model, detection)
-                self._constant = density.constant(*self._trial_draws(detection, state))
-                self._density = density.compiled() if self._constant is None else None
-            else:
+            if not self.sampler.reports_lp:
                 run.log.info("`lp` will be NaN, as a draw reads few rows. Our sample() gives it.")
+            elif np.isnan(self._constant):
+                self._density = log_density.compiled(model, detection)
 
     @property
     def is_quicker_than_a_pipe(self) -> bool:
         return self.sampler.cost + self.sampler.lp_cost < _PIPE_COST
-
-    def _trial_draws(self, detection: Detection, state: Vector) -> tuple[list[Draws], list[float]]:
-        """Return two points that differ in every variable, and the core's density at them."""
-        rng, names = np.random.default_rng(0), self.sampler.stat_names
-        draws, stats = np.empty((2, 1, len(state))), np.empty((2, 1, len(names)))
-        for arrays in zip(draws, stats, strict=True):
-            with blas.one_blas_thread():
-                chain = self.sampler.chain(state, rng, jitter=np.ones(len(state), bool))
-                with contextlib.closing(chain):
-                    chain.run(*arrays)
-        partial = stats[:, 0, LP_STAT]
-        values = results.value_draws(detection, draws[:, 0], rng, partial)
-        return [{name: x[k] for name, x in values.items()} for k in (0, 1)], partial.tolist()
 
     def at_default(self, point: PointType) -> set[str]:
         """Name the variables that start where PyMC puts them: a step is not told of `initvals`."""
@@ -93,10 +76,8 @@ class StepPlan:
         """Turn the core's statistics of a draw into the step's."""
         stats = dict(zip(self.sampler.stat_names, numbers.tolist(), strict=True))
         stats[self.diverging], partial = bool(stats.pop("diverging")), stats.pop("lp")
-        if self._density is not None:
-            stats[LP] = float(self._density(point))
-        elif LP in self.stats:
-            stats[LP] = np.nan if self._constant is None else partial + self._constant
+        if LP in self.stats:
+            stats[LP] = float(self._density(point)) if self._density else partial + self._constant
         return stats
 
 

@@ -119,7 +119,7 @@ def test_new_data_that_change_the_link_need_the_draws():
         pm.Bernoulli("y", p=p, observed=Y)
         found = predict_proba(posterior(a=0.0), {"ceiling": 0.9})
         np.testing.assert_allclose(found["mean"], 0.4)
-        with pytest.raises(ValueError, match="no longer logistic"):
+        with pytest.raises(ValueError, match="no plain logistic link"):
             predict_proba(posterior(a=0.0), {"ceiling": 0.9}, method="plug-in")
 
 

@@ -47,7 +47,7 @@ def test_new_data_is_noticed_and_read():
     assert not watcher.changed()
     pm.set_data({"X": X[:5], "outcome": y[:5]}, copy, coords={"row": range(5)})
     assert watcher.changed()
-    assert check(copy).likelihoods[0].shape == (5,)
+    assert check(copy).likelihoods == {"y": "Bernoulli, 5 rows."}
     assert not detect(build(lambda: bernoulli(X @ normal()))).data
 
 

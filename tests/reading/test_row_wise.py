@@ -468,7 +468,7 @@ def test_new_outcomes_in_a_container_are_noticed_and_read():
         pm.set_data({"weights": WEIGHTS + 1})
         assert found.data.changed()
         pm.set_data({"X": X[:5], "seen": labels[4:9], "weights": WEIGHTS[:5]})
-    assert [each.shape for each in check(model).likelihoods] == [(5,), (5,)]
+    assert [x.split(", ")[1] for x in check(model).likelihoods.values()] == ["5 rows."] * 2
 
 
 @pytest.mark.parametrize("name", ["ordered", "ordered probit", "inflated Poisson", "guessing"])

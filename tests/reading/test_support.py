@@ -217,7 +217,7 @@ def test_a_missing_ordered_outcome_leaves_the_coefficients_gaussian(kind):
 
     found = check(build(write))
     assert found.roles["b"].startswith("Gaussian")
-    assert [x.name for x in found.likelihoods] == ["y_observed"]
+    assert list(found.likelihoods) == ["y_observed"]
 
 
 def test_a_users_own_density_is_not_taken_to_add_up_to_one():

@@ -6,8 +6,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from pymc_polyagamma import NotConjugateError, PolyaGammaGibbs, sample
-from pymc_polyagamma.core.propriety import check_propriety, directions
-from pymc_polyagamma.core.propriety.directions import null_space
+from pymc_polyagamma.core import propriety
+from pymc_polyagamma.core.propriety import check_propriety, null_space
 from pymc_polyagamma.reading import detect
 from pymc_polyagamma.running.starts import state_at
 from tests.running import models
@@ -113,7 +113,7 @@ def test_one_row_in_many_decides():
 
 
 def test_random_designs_against_one_plain_linear_programme(monkeypatch):
-    monkeypatch.setattr(directions, "_FIRST_ROWS", -15)  # So that rows have to be added.
+    monkeypatch.setattr(propriety, "_FIRST_ROWS", -15)  # So that rows have to be added.
     rng, seen = np.random.default_rng(0), set()
     for _ in range(40):
         X = rng.integers(-1, 2, (60, 3)) * (rng.random((60, 3)) < [1, 0.5, 0.04])
@@ -127,7 +127,7 @@ def test_random_designs_against_one_plain_linear_programme(monkeypatch):
 
 
 def test_proper_priors_cost_no_linear_algebra(monkeypatch):
-    monkeypatch.setattr(directions, "null_space", None)
+    monkeypatch.setattr(propriety, "null_space", None)
     with pm.Model() as model:
         walk = pm.GaussianRandomWalk("walk", init_dist=pm.Normal.dist(0, 100), shape=20)
         u = pm.Normal("u", pm.Normal("mean", 0, 1e8), 1e-3, shape=4)

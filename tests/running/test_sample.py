@@ -46,7 +46,7 @@ def test_the_result_is_laid_out_as_pymcs(build):
 
 def test_transforms_and_deterministics_need_no_compiling(monkeypatch):
     monkeypatch.setattr(pm.Model, "compile_fn", None)
-    monkeypatch.setattr(outputs, "_BATCH_BYTES", 2000)
+    monkeypatch.setattr("pymc_polyagamma.graph.forward._BATCH_NUMBERS", 200)
     with models.hierarchical() as model:
         pm.Deterministic("constant", pt.arange(3))
         pm.Deterministic("rank", pt.argsort(model["u"]))
@@ -67,7 +67,7 @@ def test_deterministics_that_cannot_be_vectorised():
 
 
 def test_a_deterministic_that_numpy_fails_on_is_compiled(monkeypatch):
-    monkeypatch.setattr(outputs, "evaluate", None)
+    monkeypatch.setattr(outputs, "Replay", None)
     draws = natively(models.labelled())["posterior"]
     np.testing.assert_allclose(draws["p"], expit(draws["beta"].values @ models.data()[0].T))
 

@@ -11,7 +11,9 @@ from scipy.stats import norm
 
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.reading import detect
-from pymc_polyagamma.running.log_density import LogDensity
+from pymc_polyagamma.reading.building import audit
+from pymc_polyagamma.reading.priors.gaussian import total_log_density
+from pymc_polyagamma.running import log_density
 from pymc_polyagamma.running.outputs import Outputs
 from tests.running import models
 from tests.running.models import TRANSFORMED, assert_lp_is_pymcs, natively, with_step
@@ -53,11 +55,10 @@ def two_blocks():
     "build", [models.labelled, models.hierarchical, counts, models.with_missing_outcomes, occupancy]
 )
 def test_lp_is_the_cores_number_and_a_constant(monkeypatch, run, build):
-    constant, found = LogDensity.constant, []
-    monkeypatch.setattr(LogDensity, "constant", lambda *x: found.append(constant(*x)) or found[-1])
+    monkeypatch.setattr(log_density, "Outputs", None)
+    monkeypatch.setattr(log_density, "compiled", None)
     model = build()
     idata = run(model, **TRANSFORMED)
-    assert None not in found
     assert_lp_is_pymcs(model, idata)
 
 
@@ -90,12 +91,12 @@ def test_lp_of_a_map_is_pymcs_and_needs_no_dense_matrix(name):
     last = {x: idata["posterior"][x.name].values[0, -1] for x in small.value_vars}
     assert idata["sample_stats"]["lp"][0, -1] == pytest.approx(evaluate(small.logp(), last))
 
-    detection = detect(large)
+    own = detect(large).audit
     tracemalloc.start()
-    constant = LogDensity(large, detection).constant([detection.initial_point], [0.0])
+    whole = evaluate(total_log_density(own.graph, own.factors), own.graph.dependence.point)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert constant is not None
+    assert np.isfinite(whole + own.constant)
     assert peak < 2000**2
 
 
@@ -119,10 +120,8 @@ def test_lp_at_saturated_logits_needs_no_compiling(monkeypatch, run):
 
 
 def test_a_gap_that_is_not_a_constant_is_noticed(monkeypatch):
-    of_chains = LogDensity.of_chains
-    monkeypatch.setattr(
-        LogDensity, "of_chains", lambda self, x, lp: of_chains(self, x, 1.001 * np.array(lp))
-    )
+    plain = audit.log_density
+    monkeypatch.setattr(audit, "log_density", lambda *x: (1 + 1e-6) * plain(*x))
     model = models.regression()
     assert_lp_is_pymcs(model, natively(model))
 

@@ -24,13 +24,13 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("cos", "floor_divide")},
     "times": lambda x, y: np.where(x == 0, 0.0, x * y),
     "select": np.where,
+    "log1p_unit": np.log1p,  # Of a number from 0 to 1, which is quicker.
     "log_gamma": scipy.special.gammaln,
     "digamma": scipy.special.digamma,
     "erfcx": scipy.special.erfcx,
     "beta_fraction": beta_fraction,
     "beta_series": beta_series,
 }
-_FEW_COLUMNS = 6
 _COMPARISONS = ("less", "less_equal", "equal")
 # Of finite operands these give a finite result, unless it overflows.
 _TOTAL = (
@@ -130,7 +130,9 @@ def node(op: str, operands: Sequence[Expression], size: int, detail: Any = None)
     """Return the one expression with these parts."""
     label = detail
     if isinstance(detail, np.ndarray):
-        label = detail.tobytes() if detail.size < 8 else hashlib.sha256(detail.tobytes()).digest()
+        label = (
+            detail.tobytes() if detail.size < 8 else hashlib.sha256(detail.ravel().data).digest()
+        )
     key = (op, tuple(map(id, operands)), size, id(label) if type(label) is Expression else label)
     return _KNOWN.setdefault(key, Expression(op, operands, size, detail))
 
@@ -159,7 +161,8 @@ def postorder(
             yield current
         elif current not in seen and current not in known:
             seen.add(current)
-            stack += [(current, True), *((x, False) for x in reversed(list(operands(current))))]
+            stack.append((current, True))
+            stack += [(x, False) for x in operands(current)][::-1]
 
 
 def computed(x: Expression) -> Expression:
@@ -287,7 +290,4 @@ def join(parts: Sequence[Expression]) -> Expression:
 def matrix_product(matrix: np.ndarray, x: Expression) -> Expression:
     if x.op == "constant":
         return constant(matrix @ np.broadcast_to(x.detail, x.size))
-    if 0 < x.size <= _FEW_COLUMNS < len(matrix):  # A loop along so short a row is slow.
-        terms = [constant(column) * take(x, np.array([k])) for k, column in enumerate(matrix.T)]
-        return spread(sum(terms[1:], terms[0]), len(matrix))
     return node("matrix", [x], len(matrix), np.ascontiguousarray(matrix, dtype=float))

@@ -171,7 +171,7 @@ def sigmoid(x: Expression) -> Expression:
 
 @_named
 def softplus(x: Expression) -> Expression:
-    return select(x > 0, x, 0.0) + apply("log1p", exp(-abs(x)))
+    return select(x > 0, x, 0.0) + apply("log1p_unit", exp(-abs(x)))
 
 
 @_named
@@ -209,6 +209,20 @@ def _other_tail(x: Expression) -> Expression | None:
         chosen, other = map(_other_tail, x.operands[1:])
         return chosen and other and select(x.operands[0], chosen, other)
     return None
+
+
+def narrowed(x: Expression, index: np.ndarray) -> Expression:
+    """Return `take`, but compute only the elements that it picks."""
+    found: dict[Expression, Expression] = {}
+    for y in e.postorder([x], lambda y: y.operands * (y.op in e.ELEMENTWISE or y.op in NAMED)):
+        if y.op in e.ELEMENTWISE or y.op in NAMED:
+            function = NAMED.get(y.op, functools.partial(apply, y.op))
+            found[y] = e.spread(function(*(found[z] for z in y.operands)), index.size)
+        elif y.op == "matrix":
+            found[y] = e.matrix_product(y.detail[index.ravel()], y.operands[0])
+        else:
+            found[y] = e.take(y, index)
+    return found[x]
 
 
 def tanh(x: Expression) -> Expression:

@@ -8,22 +8,23 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Slots, Vector
 from pymc_polyagamma.core.compiled.jit import inlined
-from pymc_polyagamma.core.compiled.loops import dot
+from pymc_polyagamma.core.compiled.loops import add_multiple, dot
 from pymc_polyagamma.core.compiled.struct import Struct
+from pymc_polyagamma.core.compiled.vector_math import log1p_unit
 from pymc_polyagamma.core.formulas import special
 
 OPERATIONS = (
     *("add", "subtract", "multiply", "divide", "times", "negative", "abs", "select"),
-    *("less", "less_equal", "equal", "sqrt", "exp", "log", "log1p", "expm1"),
+    *("less", "less_equal", "equal", "sqrt", "exp", "log", "log1p", "expm1", "log1p_unit"),
     *("copy", "fill", "take", "scatter", "sum", "matrix"),
     *("log_gamma", "digamma", "erfcx", "floor", "sin", "cos", "floor_divide"),
     *("beta_fraction", "beta_series"),
 )
 ADD, SUBTRACT, MULTIPLY, DIVIDE, TIMES, NEGATIVE, ABS, SELECT = range(8)
-LESS, LESS_EQUAL, EQUAL, SQRT, EXP, LOG, LOG1P, EXPM1 = range(8, 16)
-COPY, FILL, TAKE, SCATTER, SUM, MATRIX = range(16, 22)
-LOG_GAMMA, DIGAMMA, ERFCX, FLOOR, SIN, COS, FLOOR_DIVIDE = range(22, 29)
-BETA_FRACTION, BETA_SERIES = range(29, 31)
+LESS, LESS_EQUAL, EQUAL, SQRT, EXP, LOG, LOG1P, EXPM1, LOG1P_UNIT = range(8, 17)
+COPY, FILL, TAKE, SCATTER, SUM, MATRIX = range(17, 23)
+LOG_GAMMA, DIGAMMA, ERFCX, FLOOR, SIN, COS, FLOOR_DIVIDE = range(23, 30)
+BETA_FRACTION, BETA_SERIES = range(30, 32)
 # An instruction's words: the operation, the length and place of its result, and three operands.
 WORDS = 6
 
@@ -102,7 +103,7 @@ class Machine(Struct):
             for i in range(n):
                 out[i] = 1.0 if x[i] == y[i] else 0.0
 
-    def _elementary(self, op: int, n: int, o: int, a: int) -> None:
+    def _elementary(self, op: int, n: int, o: int, a: int) -> None:  # noqa: C901
         out, x = self.numbers[o:], self.numbers[a:]
         if op == EXP:
             for i in range(n):
@@ -113,6 +114,9 @@ class Machine(Struct):
         elif op == LOG1P:
             for i in range(n):
                 out[i] = special.log1p(x[i])
+        elif op == LOG1P_UNIT:
+            for i in range(n):
+                out[i] = log1p_unit(x[i])
         elif op == EXPM1:
             for i in range(n):
                 out[i] = special.expm1(x[i])
@@ -120,7 +124,7 @@ class Machine(Struct):
             for i in range(n):
                 out[i] = math.sqrt(x[i])
 
-    def _move(self, op: int, n: int, o: int, a: int, table: int, width: int) -> None:
+    def _move(self, op: int, n: int, o: int, a: int, table: int, width: int) -> None:  # noqa: C901
         """`width` is the length of the operand, and `table` the place of an index or a matrix."""
         out, x, index = self.numbers[o:], self.numbers[a:], self.indices[table:]
         if op == COPY:
@@ -129,7 +133,7 @@ class Machine(Struct):
         elif op == TAKE:
             for i in range(n):
                 out[i] = x[index[i]]
-        elif op == MATRIX:
+        elif op == MATRIX and n <= width:
             for i in range(n):
                 out[i] = dot(self.matrices[table + i * width :], x, width)
         else:
@@ -140,6 +144,8 @@ class Machine(Struct):
                 out[i] = first
             for i in range(width if op == SCATTER else 0):
                 out[index[i]] += x[i]
+            for j in range(width if op == MATRIX else 0):
+                add_multiple(x[j], self.matrices[table + j * n :], out, n)
 
     def _special(self, op: int, n: int, o: int, a: int, b: int) -> None:
         raise NotImplementedError

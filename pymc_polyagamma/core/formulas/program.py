@@ -14,7 +14,7 @@ _INSTRUCTION_COST, _PLAIN_COST = 4.0, 0.12
 _COSTS = {"exp": 1.2, "expm1": 1.6, "log": 1.5, "log1p": 1.9, "divide": 0.4, "sqrt": 0.6}
 _COSTS |= {"log_gamma": 4.5, "digamma": 3.0, "erfcx": 2.2, "sin": 15.0, "floor": 1.0}
 _COSTS |= {"cos": 15.0, "floor_divide": 15.0, "beta_fraction": 60.0, "beta_series": 3.0}
-_COSTS |= {"take": 0.5, "scatter": 1.5, "sum": 1.0}
+_COSTS |= {"take": 0.5, "scatter": 1.5, "log1p_unit": 1.1, "sum": 1.0}
 _LINE = 8  # Numbers in a cache line.
 
 
@@ -66,7 +66,7 @@ class Program:
 def _cost(instruction: Sequence[int]) -> float:
     name, length, width = OPERATIONS[instruction[0]], instruction[1], instruction[5]
     if name in ("scatter", "sum", "matrix"):
-        length = length * (width + 20) if name == "matrix" else width
+        length = length * width + 20 * min(length, width) if name == "matrix" else width
     return _INSTRUCTION_COST + length * _COSTS.get(name, _PLAIN_COST)
 
 
@@ -143,4 +143,4 @@ class _Writer:
         else:
             table = self.matrices if x.op == "matrix" else self.indices
             self._add(x.op, x.size, place, *sources, sum(map(len, table)), length)
-            table.append(x.detail.ravel())
+            table.append(x.detail.ravel("F" if x.size > length else "C"))  # Long loops are quick.

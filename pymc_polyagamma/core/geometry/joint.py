@@ -16,7 +16,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_polyagamma.core.arrays import Matrix, Slots, Vector, aligned_zeros, slots
-from pymc_polyagamma.core.compiled import loops, runs
+from pymc_polyagamma.core.compiled import runs
+from pymc_polyagamma.core.compiled.loops import add_multiple, clear, copy, dot, multiply
 from pymc_polyagamma.core.compiled.struct import Struct, interpreted
 from pymc_polyagamma.core.families.base import GIVENS_GRADIENT
 from pymc_polyagamma.core.formulas.callables import Function
@@ -64,7 +65,7 @@ class ThetaGradient(Struct):
                 weights[weight_value[row]] += terms[row] / density.values.numbers[weight_value[row]]
 
     def pull_back(self, theta: Vector) -> bool:
-        loops.copy(theta, self.function.inputs[: len(self.result)])
+        copy(theta, self.function.inputs[: len(self.result)])
         return self.function.run()
 
 
@@ -132,7 +133,7 @@ class JointCoordinates(SmoothCoordinates):
 
     def begin(self) -> bool:
         state, indices, delta, frozen = self.values.state, self.indices, self.delta, self.frozen
-        loops.copy(state, self.frozen_state)
+        copy(state, self.frozen_state)
         for j in range(len(indices)):
             delta[j] = state[indices[j]] - self.centre[j]
             self.frozen_state[indices[j]] = self.centre[j]
@@ -142,7 +143,7 @@ class JointCoordinates(SmoothCoordinates):
         if math.isnan(frozen.whiten_position()):
             return False
         reach, central = self.reach, frozen.density.values.numbers
-        loops.clear(reach)
+        clear(reach)
         for e in range(len(self.seen_value)):
             reach[self.seen_coefficient[e]] += abs(central[self.seen_value[e]])
         members, dense, position = len(self.work), len(self.root), self.position
@@ -150,14 +151,14 @@ class JointCoordinates(SmoothCoordinates):
         for k in range(members):
             position[k] = frozen.position[k] - self.work[k]
         for j in range(dense):
-            position[members + j] = loops.dot(self.inverse_root[j], delta, dense)
+            position[members + j] = dot(self.inverse_root[j], delta, dense)
         for j in range(dense, len(indices)):
             position[members + j] = delta[j] / self.spread[j - dense]
         return True
 
     def _shift(self) -> None:
         """Set `work` to L⁻¹·pullsᵀδ."""
-        loops.clear(self.work)
+        clear(self.work)
         values, central = self.values, self.frozen.density.values.numbers
         first = len(self.pulls) - len(self.addends)
         for j in range(len(self.pulls)):
@@ -166,16 +167,16 @@ class JointCoordinates(SmoothCoordinates):
             else:
                 addend = self.addends[j - first]
                 distance = values.numbers[addend] - central[addend]
-            loops.add_multiple(distance, self.pulls[j], self.work, len(self.work))
-        loops.multiply(self.reach, self.work)
+            add_multiple(distance, self.pulls[j], self.work, len(self.work))
+        multiply(self.reach, self.work)
         self.frozen.solvers[0].factor.forward(self.work)
 
     def move_to(self, target: Vector) -> None:
         state, indices, delta = self.values.state, self.indices, self.delta
         members, dense = len(self.work), len(self.root)
-        loops.copy(target, self.position)
+        copy(target, self.position)
         for j in range(dense):
-            delta[j] = loops.dot(self.root[j], target[members:], dense)
+            delta[j] = dot(self.root[j], target[members:], dense)
         for j in range(dense, len(indices)):
             delta[j] = self.spread[j - dense] * target[members + j]
         for j in range(len(indices)):
@@ -186,9 +187,9 @@ class JointCoordinates(SmoothCoordinates):
     def place_block(self, target: Vector) -> None:
         """Put the block at z, which `target` begins with, given θ and its values."""
         self._shift()
-        loops.add_multiple(1.0, target, self.work, len(self.work))
+        add_multiple(1.0, target, self.work, len(self.work))
         self.frozen.move_to(self.work)
-        loops.copy(self.frozen.density.coefficients, self.density.coefficients)
+        copy(self.frozen.density.coefficients, self.density.coefficients)
 
     def evaluate(self, request: int, gradient: Vector) -> float:
         values, density, work, theta = self.values, self.density, self.work, self.theta_gradient
@@ -199,22 +200,20 @@ class JointCoordinates(SmoothCoordinates):
         for k in range(members):
             work[k] = density.gradient[self.frozen.members[k]]
         solver.factor.forward(work)
-        loops.clear(gradient)
-        loops.copy(work, gradient[:members])
+        clear(gradient)
+        copy(work, gradient[:members])
         solver.factor.backward(work)
-        loops.multiply(self.reach, work)
+        multiply(self.reach, work)
         theta.set_weights()
         first = len(self.pulls) - len(self.addends)
         for j in range(len(self.addends)):
-            theta.weights[self.addends[j]] += loops.dot(self.pulls[first + j], work, members)
+            theta.weights[self.addends[j]] += dot(self.pulls[first + j], work, members)
         if not theta.pull_back(values.inputs):
             return math.nan
         slopes, places = theta.result, self.input_places
         for j in range(dense):
-            slope = slopes[places[j]] + (
-                loops.dot(self.pulls[j], work, members) if j < first else 0.0
-            )
-            loops.add_multiple(slope, self.root[j], gradient[members:], dense)
+            slope = slopes[places[j]] + (dot(self.pulls[j], work, members) if j < first else 0.0)
+            add_multiple(slope, self.root[j], gradient[members:], dense)
         for j in range(dense, len(places)):
             gradient[members + j] = self.spread[j - dense] * slopes[places[j]]
         return log_density

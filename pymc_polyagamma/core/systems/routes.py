@@ -10,7 +10,8 @@ from pymc_polyagamma.core.arrays import Indices
 from pymc_polyagamma.core.record import Affine, System
 from pymc_polyagamma.core.rows.columns import product_cost
 from pymc_polyagamma.core.rows.tiling import choose_dense, count_entries, gram_cost, sparse_part
-from pymc_polyagamma.core.solvers import assembly, dense, wide
+from pymc_polyagamma.core.solvers import assembly, dense
+from pymc_polyagamma.core.solvers.wide import find_kinds
 
 Route = Literal["blocks", "rows", "columns"]
 
@@ -29,11 +30,7 @@ def choose_route(system: System, groups: Indices, prior: assembly.Couplings) -> 
     rows, size = sum(map(len, predictors)), system.effects.size
     is_wide = system.size > rows > 0
     has_omega = all(x.family.has_omega for x in system.likelihoods)
-    if (
-        is_wide
-        and not (has_omega and system.is_varying)
-        and (kinds := wide.find_kinds(system, prior))
-    ):
+    if is_wide and not (has_omega and system.is_varying) and (kinds := find_kinds(system, prior)):
         rank = int(np.minimum(np.bincount(kinds.kind), rows).sum())
         largest = min(_LARGEST_RANK[has_omega], _LARGEST_SHARE * system.size)
         if rank <= largest and rank * system.size in _BASIS_SIZES:

@@ -18,9 +18,16 @@ from scipy.sparse import issparse
 
 from pymc_polyagamma.compat import indexed_part
 from pymc_polyagamma.core import record, state
-from pymc_polyagamma.graph import movement, traversal
+from pymc_polyagamma.graph import movement
 from pymc_polyagamma.graph.dependence import Dependence, Variables
 from pymc_polyagamma.graph.evaluate import evaluate
+from pymc_polyagamma.graph.traversal import (
+    core_op_of,
+    inputs_of,
+    matrix_solver,
+    postorder,
+    scalar_op_of,
+)
 from pymc_polyagamma.reading.affine import cumulation, effect_table, value_table
 from pymc_polyagamma.reading.affine.forms import Form, end_to_end
 
@@ -127,7 +134,7 @@ class Algebra:
 
     def solve(self, variable: Variable, form: Form) -> Form:
         matrix = variable.owner.inputs[0]
-        solver = Blockwise(traversal.matrix_solver(traversal.core_op_of(variable)))
+        solver = Blockwise(matrix_solver(core_op_of(variable)))
         inverse = solver(matrix, np.eye(self.dependence.shape(matrix)[0]))
         return self._product(form, self.values.scaled(inverse), on_right=True)
 
@@ -171,7 +178,7 @@ class Linearizer(Algebra):
     def form(self, tensor: Variable) -> Form:
         """Return the form of a tensor, which must have been proved affine in the coefficients."""
         with np.errstate(all="ignore"):
-            for variable in traversal.postorder([tensor], self._operands, known=self._forms):
+            for variable in postorder([tensor], self._operands, known=self._forms):
                 self._forms[variable] = self._build(variable)
         return self._forms[tensor]
 
@@ -179,8 +186,8 @@ class Linearizer(Algebra):
         """List those on the way to some affine tensors that have no other inside them."""
         found: list[Variable] = []
         after: set[Variable] = set()
-        for variable in traversal.postorder(tensors, self._operands):
-            if not after.isdisjoint(traversal.inputs_of(variable)):
+        for variable in postorder(tensors, self._operands):
+            if not after.isdisjoint(inputs_of(variable)):
                 after.add(variable)
             elif (rule := self._rule(variable)) and rule.build is Algebra.cumulative_sum:
                 after.add(variable)
@@ -224,11 +231,11 @@ def rule_for(variable: Variable, dependence: Dependence) -> Rule | None:
         is_fixed = all(map(dependence.is_constant, inputs[2:]))
         is_sum = not getattr(variable.owner.op, "ignore_duplicates", False)
         return Rule(Algebra.increment, terms=inputs[:2]) if is_fixed and is_sum else None
-    if (scalar_op := traversal.scalar_op_of(variable)) is not None:
+    if (scalar_op := scalar_op_of(variable)) is not None:
         make = _ELEMENTWISE.get(type(scalar_op))
     else:
-        core = type(traversal.core_op_of(variable)).__name__
-        is_batched = traversal.core_op_of(variable) is not variable.owner.op
+        core = type(core_op_of(variable)).__name__
+        is_batched = core_op_of(variable) is not variable.owner.op
         make = None if is_batched and core not in _MAY_BE_BATCHED else _OPERATIONS.get(core)
     return make(variable, dependence) if make else None
 
@@ -240,38 +247,30 @@ def affine_inputs(variable: Variable, dependence: Dependence) -> list[Variable]:
 
 
 def _division(x: Variable, dependence: Dependence) -> Rule:
-    return Rule(
-        Algebra.divide, terms=traversal.inputs_of(x)[:1], modifiers=traversal.inputs_of(x)[1:]
-    )
+    return Rule(Algebra.divide, terms=inputs_of(x)[:1], modifiers=inputs_of(x)[1:])
 
 
 def _switch(x: Variable, dependence: Dependence) -> Rule:
-    return Rule(
-        Algebra.switch, terms=traversal.inputs_of(x)[1:], modifiers=traversal.inputs_of(x)[:1]
-    )
+    return Rule(Algebra.switch, terms=inputs_of(x)[1:], modifiers=inputs_of(x)[:1])
 
 
 def _power(x: Variable, dependence: Dependence) -> Rule | None:
-    base, exponent = traversal.inputs_of(x)
+    base, exponent = inputs_of(x)
     return Rule(Algebra.keep, terms=[base]) if dependence.scalar(exponent) == 1 else None
 
 
 def _cumulation(x: Variable, dependence: Dependence) -> Rule | None:
-    return (
-        Rule(Algebra.cumulative_sum, terms=traversal.inputs_of(x))
-        if x.owner.op.mode == "add"
-        else None
-    )
+    return Rule(Algebra.cumulative_sum, terms=inputs_of(x)) if x.owner.op.mode == "add" else None
 
 
 def _solution(x: Variable, dependence: Dependence) -> Rule | None:
-    matrix, right_side = traversal.inputs_of(x)
+    matrix, right_side = inputs_of(x)
     is_single = matrix.type.ndim == 2
     return Rule(Algebra.solve, terms=[right_side], modifiers=[matrix]) if is_single else None
 
 
 def _selection(x: Variable, dependence: Dependence) -> Rule | None:
-    source, *indices = traversal.inputs_of(x)
+    source, *indices = inputs_of(x)
     if dependence.is_random(x):
         return None
     is_small = math.prod(dependence.shape(source) + dependence.shape(x)) <= _MOST_INDICATORS
@@ -281,10 +280,10 @@ def _selection(x: Variable, dependence: Dependence) -> Rule | None:
 _Entry = Callable[[Variable, Dependence], Rule | None]
 
 _ELEMENTWISE: dict[type, _Entry] = {
-    ps.Add: lambda x, _: Rule(Algebra.add, terms=traversal.inputs_of(x)),
-    ps.Sub: lambda x, _: Rule(Algebra.subtract, terms=traversal.inputs_of(x)),
-    ps.Neg: lambda x, _: Rule(Algebra.negate, terms=traversal.inputs_of(x)),
-    ps.Mul: lambda x, _: Rule(Algebra.multiply, factors=traversal.inputs_of(x)),
+    ps.Add: lambda x, _: Rule(Algebra.add, terms=inputs_of(x)),
+    ps.Sub: lambda x, _: Rule(Algebra.subtract, terms=inputs_of(x)),
+    ps.Neg: lambda x, _: Rule(Algebra.negate, terms=inputs_of(x)),
+    ps.Mul: lambda x, _: Rule(Algebra.multiply, factors=inputs_of(x)),
     ps.TrueDiv: _division,
     ps.Switch: _switch,
     ps.Pow: _power,
@@ -293,10 +292,8 @@ _ELEMENTWISE: dict[type, _Entry] = {
 # By name: the dense and the sparse `Dot` share theirs, and some exist in only one version.
 _OPERATIONS: dict[str, _Entry] = {
     "CumOp": _cumulation,
-    "Sum": lambda x, _: Rule(Algebra.total, terms=traversal.inputs_of(x)),
-    **dict.fromkeys(
-        ["Dot", "StructuredDot"], lambda x, _: Rule(Algebra.dot, factors=traversal.inputs_of(x))
-    ),
+    "Sum": lambda x, _: Rule(Algebra.total, terms=inputs_of(x)),
+    **dict.fromkeys(["Dot", "StructuredDot"], lambda x, _: Rule(Algebra.dot, factors=inputs_of(x))),
     **dict.fromkeys(["CholeskySolve", "Solve", "SolveTriangular"], _solution),
     **dict.fromkeys(["AdvancedSubtensor", "AdvancedSubtensor1", "Subtensor"], _selection),
 }

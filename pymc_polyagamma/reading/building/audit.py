@@ -27,7 +27,7 @@ from pymc_polyagamma.reading.factors import Factor, ModelGraph
 from pymc_polyagamma.reading.priors.gaussian import total_log_density
 
 _TOLERANCE = 0.01  # A smaller error in the log density changes no probability by more than 1%.
-_TOLERANCE_NEAR_START, _NUDGE = 1e-5, 0.2
+_TOLERANCE_NEAR_START, _LP_TOLERANCE, _NUDGE = 1e-5, 1e-7, 0.2
 _RELATIVE_TOLERANCE = {"float32": 1e-5, "float64": 1e-10}
 _NEGLIGIBLE = 25.0  # It does not matter whether a point this far below the draws is possible.
 _CHUNK_ROWS = 8192
@@ -45,7 +45,10 @@ class Point(NamedTuple):
 
 
 class Audit:
-    """Holds PyMC's density of the `factors` that depend on the variables which we update."""
+    """Holds PyMC's density of the `factors`, but for those that only other steps change.
+
+    Where we update the whole model, `constant` may be what PyMC's log density has beyond ours.
+    """
 
     def __init__(self, graph: ModelGraph, problem: Problem, imputers: Sequence[Imputer]) -> None:
         self.graph, self._problem, self._imputers = graph, problem, imputers
@@ -55,7 +58,11 @@ class Audit:
         updated = {self._values[x.name] for x in problem.variables if x.updated}
         # A missing outcome's own density integrates to 1, wherever its parameters are valid.
         missing = [graph.priors[self._values[x.name]] for x in imputers if not x.is_summed]
-        self.factors = [x for x in graph.factors if graph.parents(x) & updated and x not in missing]
+        ours = (x for x in graph.factors if graph.parents(x) & updated or not graph.parents(x))
+        self.factors, self.constant = [x for x in ours if x not in missing], np.nan
+        self._is_whole = len(updated) == len(graph.values) and not (
+            problem.systems[1:] or is_single
+        )
         self._density = total_log_density(graph, self.factors)
         if missing:
             self._density += pt.switch(total_log_density(graph, missing) > -np.inf, 0.0, -np.inf)
@@ -72,6 +79,9 @@ class Audit:
                     f"PyMC's: {found}. Use NUTS for this model, and please report it as a bug of "
                     "pymc-polyagamma."
                 )
+            gaps = [x.theirs - x.ours for x in points]
+            if self._is_whole and gaps[1:] and np.ptp(gaps) < _LP_TOLERANCE:
+                self.constant = float(np.mean(gaps))
 
     def _points_near(self, centre: Vector, system: System) -> list[Point]:
         own, states, reach = system.indices, np.tile(centre, (3, 1)), np.full(len(centre), _NUDGE)

@@ -14,9 +14,16 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_polyagamma.core.formulas import expressions as e
 from pymc_polyagamma.core.formulas import functions as f
 from pymc_polyagamma.core.formulas.expressions import Expression
-from pymc_polyagamma.graph import interval, scalar_formulas, traversal
+from pymc_polyagamma.graph import interval, scalar_formulas
 from pymc_polyagamma.graph.movement import data_inputs, element_numbers, sources
 from pymc_polyagamma.graph.ranges import range_of
+from pymc_polyagamma.graph.traversal import (
+    has_named_dims,
+    inputs_of,
+    op_of,
+    postorder,
+    scalar_op_of,
+)
 from pymc_polyagamma.reading.likelihoods.conditions import Checks, row_conditions
 from pymc_polyagamma.reading.likelihoods.structure import LONGEST_AXIS, NOT_A_NUMBER, Structure
 from pymc_polyagamma.reading.naming import operation_name
@@ -92,9 +99,7 @@ class Translation:
         dependence, structure = self._dependence, self._structure
         if dependence.is_constant(tensor):
             return self.datum(np.ravel(dependence.number(tensor))[index])
-        if isinstance(traversal.op_of(tensor), CheckAndRaise) and not data_inputs(
-            tensor, dependence
-        ):
+        if isinstance(op_of(tensor), CheckAndRaise) and not data_inputs(tensor, dependence):
             return self._checked(tensor, index)
         moved = data_inputs(tensor, dependence)
         bends = structure.bends(tensor)
@@ -118,14 +123,14 @@ class Translation:
         return leaf
 
     def _opened(self, tensor: Variable, index: np.ndarray) -> Expression:
-        is_switch = isinstance(traversal.scalar_op_of(tensor), ps.Switch)
+        is_switch = isinstance(scalar_op_of(tensor), ps.Switch)
         if moved := [] if is_switch else data_inputs(tensor, self._dependence):
-            if traversal.has_named_dims(moved[0]):
+            if has_named_dims(moved[0]):
                 return self._input(tensor, index)
             return self._moved(tensor, moved, index)
         if not self._dependence.has_fixed_shapes(tensor):
             raise _unsupported(tensor)
-        if traversal.scalar_op_of(tensor) is None:
+        if scalar_op_of(tensor) is None:
             return self._reduced(tensor, index)
         return self._switch(tensor, index) if is_switch else self._elementwise(tensor, index)
 
@@ -133,7 +138,7 @@ class Translation:
         fatal, local = self._checks.sorted(check)
         for condition in fatal:
             self._require(condition, check, index)
-        result = self.at(traversal.inputs_of(check)[0], index)
+        result = self.at(inputs_of(check)[0], index)
         for verdict in map(self._checks.verdict, local):
             read = self.at if self._dependence.is_constant(verdict) else self._input
             result = e.select(read(verdict, 0 * index), result, -np.inf)
@@ -142,11 +147,9 @@ class Translation:
     def _spreads_a_sum(self, tensor: Variable) -> bool:
         """Tell a table such as cutpoints less predictors, whose two sides are the better inputs."""
         dependence = self._dependence
-        if not isinstance(traversal.scalar_op_of(tensor), ps.Add | ps.Sub):
+        if not isinstance(scalar_op_of(tensor), ps.Add | ps.Sub):
             return False
-        return all(
-            dependence.size(x) < dependence.size(tensor) for x in traversal.inputs_of(tensor)
-        )
+        return all(dependence.size(x) < dependence.size(tensor) for x in inputs_of(tensor))
 
     def _broadcast(self, operand: Variable, tensor: Variable, index: np.ndarray) -> Expression:
         shape, whole = self._dependence.shape(operand), self._dependence.shape(tensor)
@@ -168,7 +171,7 @@ class Translation:
             return self._broadcast(p, tensor, index)
         if (z := self._structure.links.normal_log_cdf_argument(tensor)) is not None:
             return f.log_normal_cdf(self._broadcast(z, tensor, index))
-        condition, *branches = traversal.inputs_of(tensor)
+        condition, *branches = inputs_of(tensor)
         test = self._broadcast(condition, tensor, index)
         if test.number is not None:
             unused = branches[test.number != 0]
@@ -188,15 +191,15 @@ class Translation:
         return has_finite_data and all(y.op in _KEEP_FINITE for y in parts)
 
     def _elementwise(self, tensor: Variable, index: np.ndarray) -> Expression:
-        operands = [self._broadcast(x, tensor, index) for x in traversal.inputs_of(tensor)]
-        if isinstance(traversal.scalar_op_of(tensor), ps.EQ):  # Perhaps PyMC's guard against log 0.
+        operands = [self._broadcast(x, tensor, index) for x in inputs_of(tensor)]
+        if isinstance(scalar_op_of(tensor), ps.EQ):  # Perhaps PyMC's guard against log 0.
             # PyMC 5 tests the probability, which rounds to 0 long before its logarithm fails.
             if operands[1].number == 0 and (logged := f.log(operands[0])).op != "log":
                 operands = [logged, e.constant(-np.inf)]
             if operands[1].number == -np.inf and self._is_finite(operands[0]):
                 return e.constant(0.0)
         if self._is_absorbed(tensor, operands):
-            return e.constant(_ABSORBING[type(traversal.scalar_op_of(tensor))])
+            return e.constant(_ABSORBING[type(scalar_op_of(tensor))])
         try:
             return scalar_formulas.scalar_formula(tensor, operands)
         except scalar_formulas.NoFormulaError as error:
@@ -204,11 +207,11 @@ class Translation:
 
     def _is_absorbed(self, tensor: Variable, operands: list[Expression]) -> bool:
         """Tell whether the range of x proves that 0·x or −∞ + x is never NaN."""
-        absorbing = _ABSORBING.get(type(traversal.scalar_op_of(tensor)))
+        absorbing = _ABSORBING.get(type(scalar_op_of(tensor)))
         numbers = [x.number for x in operands]
         if absorbing is None or absorbing not in numbers or None not in numbers:
             return False
-        ranges = [range_of(x, self._dependence) for x in traversal.inputs_of(tensor)]
+        ranges = [range_of(x, self._dependence) for x in inputs_of(tensor)]
         if interval.Interval(0.0, 0.0) in ranges and not absorbing:  # PyTensor folds that too.
             return True
         rest = [own for own, number in zip(ranges, numbers, strict=True) if number != absorbing]
@@ -217,14 +220,12 @@ class Translation:
         )
 
     def _reduced(self, tensor: Variable, index: np.ndarray) -> Expression:
-        name, operand = type(traversal.op_of(tensor)).__name__, traversal.inputs_of(tensor)[0]
+        name, operand = type(op_of(tensor)).__name__, inputs_of(tensor)[0]
         if name in ("ScalarFromTensor", "TensorFromScalar"):
             return self.at(operand, index)
         if not scalar_formulas.reduction_name(tensor) and name not in _SOFTMAXES:
             raise _unsupported(tensor)
-        elements = scalar_formulas.reduced_elements(
-            traversal.op_of(tensor), self._dependence.shape(operand)
-        )
+        elements = scalar_formulas.reduced_elements(op_of(tensor), self._dependence.shape(operand))
         if not 0 < elements.shape[1] <= LONGEST_AXIS:
             raise UnsupportedError(
                 f"is not a row-wise function of a few predictors, as `{operation_name(tensor)}` "
@@ -242,10 +243,8 @@ class Translation:
 
     def _require_all_in(self, branch: Variable, tensor: Variable, index: np.ndarray) -> None:
         """Where other rows take a branch, its checks bind these rows too."""
-        for x in traversal.postorder(
-            [branch], lambda y: traversal.inputs_of(y) if self._structure.bends(y) else ()
-        ):
-            if isinstance(traversal.op_of(x), CheckAndRaise):
+        for x in postorder([branch], lambda y: inputs_of(y) if self._structure.bends(y) else ()):
+            if isinstance(op_of(x), CheckAndRaise):
                 for condition in self._checks.sorted(x)[0]:
                     self._require(condition, tensor, index)
 

@@ -22,8 +22,14 @@ from pymc_polyagamma.reading.likelihoods.structure import Structure
 from pymc_polyagamma.reading.likelihoods.summing_out import is_binary
 from pymc_polyagamma.reading.naming import operation_name
 from pymc_polyagamma.reading.obstacles import Obstacle, UnsupportedError
-from pymc_polyagamma.reading.priors import gaussian
-from pymc_polyagamma.reading.priors.gaussian import Residuals, is_gaussian
+from pymc_polyagamma.reading.priors.gaussian import (
+    Residuals,
+    has_zero_sum_coordinates,
+    is_gaussian,
+    log_density_of,
+    read_gaussian,
+    read_heavy,
+)
 
 _REWRITE = "Leave `boost` at its default, or make the predictor linear in it."
 _MOST_PRODUCTS = 10_000  # In one element, once its brackets are multiplied out.
@@ -57,7 +63,7 @@ class Reading:
     def logp(self) -> Variable:
         """The factor's log density, up to a constant. PyMC's own is dense for a map's regions."""
         if self.residuals and self.factor.kind in ("CAR", "ICAR"):
-            return sum(map(gaussian.log_density_of, self.residuals))
+            return sum(map(log_density_of, self.residuals))
         return self.factor.logp
 
     @property
@@ -93,17 +99,12 @@ class Reader:
         self._left = left  # To other steps, whatever is read.
         self._graph, self._dependence, self._needs_omega = graph, graph.dependence, needs_omega
         priors = graph.priors.values() if hides_variances else ()
-        self._heavy = {
-            x: part for x in priors if (part := gaussian.read_heavy(x, graph.dependence))
-        }
+        self._heavy = {x: part for x in priors if (part := read_heavy(x, graph.dependence))}
         self._gaussian = frozenset(
             value
             for value, prior in graph.priors.items()
             if prior in self._heavy
-            or (
-                is_gaussian(prior)
-                and (prior.transform is None or gaussian.has_zero_sum_coordinates(prior))
-            )
+            or (is_gaussian(prior) and (prior.transform is None or has_zero_sum_coordinates(prior)))
         )
 
     def read(self, factor: Factor) -> Reading:
@@ -130,9 +131,7 @@ class Reader:
     def _fill(self, reading: Reading) -> None:
         factor = reading.factor
         if is_gaussian(factor) and (factor.value is not None or factor.kind != "Normal"):
-            _note_residuals(
-                reading, gaussian.read_gaussian(factor, self._dependence), self._dependence
-            )
+            _note_residuals(reading, read_gaussian(factor, self._dependence), self._dependence)
         elif factor in self._heavy:
             _note_residuals(reading, [self._heavy[factor]], self._dependence)
         elif factor.value is not None and (
@@ -211,7 +210,7 @@ def _check_own_prior(reading: Reading, dependence: Dependence) -> None:
         reading.obstacles[factor.value] = Obstacle(
             f"has a {factor.kind} prior, which is not Gaussian", _NO_OMEGA[1]
         )
-    elif factor.transform is not None and not gaussian.has_zero_sum_coordinates(factor):
+    elif factor.transform is not None and not has_zero_sum_coordinates(factor):
         reading.obstacles[factor.value] = Obstacle(
             f"has the transform {factor.transform.name!r}, under which it is not Gaussian",
             _NO_OMEGA[1],

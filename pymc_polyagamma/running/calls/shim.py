@@ -22,6 +22,7 @@ from pymc_polyagamma.errors import DensityMismatchError
 from pymc_polyagamma.reading.building.audit import Audit
 from pymc_polyagamma.reading.factors import ModelGraph
 from pymc_polyagamma.running.calls import keywords
+from pymc_polyagamma.running.replay import add_log_likelihood
 from pymc_polyagamma.running.results import say_what_ran
 from pymc_polyagamma.running.review import in_our_terms, review
 from pymc_polyagamma.running.run import log
@@ -145,7 +146,13 @@ def run_convergence_checks(original: Callable[..., Any], idata: Any, model: Any)
 def sample_return(original: Callable[..., Any], **options: Any) -> Any:
     try:
         reviews = list(run.reviews(options["model"])) if (run := _run.get()) else []
-        result = original(**options)
+        own = dict(options["idata_kwargs"])
+        is_plain = (
+            run and options["return_inferencedata"] and not hasattr(options["traces"], "root")
+        )
+        wanted = own.pop("log_likelihood", False) if is_plain else False
+        result = original(**options | {"idata_kwargs": own} if run else options)
+        add_log_likelihood(result, options["model"], wanted)
     finally:
         _run.set(None)
     if run and run.sent:

@@ -10,6 +10,7 @@ import pytest
 
 from pymc_polyagamma.running import threads
 from pymc_polyagamma.running.cluster import workers
+from tests.prediction.test_validation import pointwise, validate
 from tests.reading.oracle import build
 from tests.running import models
 from tests.running.kinds import KINDS
@@ -126,3 +127,9 @@ def test_a_worker_that_dies_just_after_its_result_is_fetched(client, fit, local,
     monkeypatch.setattr(client, "_gather", gather_then_lose)
     np.testing.assert_array_equal(models.beta(fit(executor=client)), models.beta(local))
     assert lost
+
+
+def test_folds_on_a_cluster_are_those_on_threads(client):
+    model = models.hierarchical()
+    here, there = (pointwise(validate(model, executor=x)) for x in (None, client))
+    assert here.equals(there)

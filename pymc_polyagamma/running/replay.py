@@ -1,0 +1,157 @@
+"""A model's own graph at each draw of a posterior, perhaps on new data. Nothing is compiled."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+from numpy.random import Generator
+from pytensor.graph.basic import Apply, Variable
+
+from pymc_polyagamma.compat import add_group
+from pymc_polyagamma.graph.dependence import Dependence
+from pymc_polyagamma.graph.forward import Forward
+from pymc_polyagamma.graph.interval import Interval
+from pymc_polyagamma.graph.traversal import copy_node, has_named_dims, lowered, postorder, rebuild
+from pymc_polyagamma.reading.concentration import steady_density
+from pymc_polyagamma.reading.factors import Factor
+from pymc_polyagamma.running.blas import one_blas_thread
+from pymc_polyagamma.running.threads import default_cores
+
+Samples = Mapping[Variable, np.ndarray]
+Batches = Iterator[tuple[slice, list[np.ndarray]]]
+
+_MOST_PARTS = 8  # Of the draws. Each has its own random stream, so the threads do not matter.
+
+
+class Replay:
+    """`draws` of some variables, with the chains end to end. `data` replace some containers.
+
+    An observed variable without draws stands for its outcomes.
+    """
+
+    def __init__(self, model: Any, draws: Samples, data: Samples | None = None) -> None:
+        self.model, self.draws, self.data = model, draws, data or {}
+        self.count = max(map(len, draws.values()), default=1)
+        self.inputs = {x: pt.tensor(dtype=x.dtype, shape=draws[x].shape[1:]) for x in draws}
+        self.dependence = Dependence(self.inputs.values())
+        self._copies = {x: _like(x, pt.constant(array)) for x, array in self.data.items()}
+        for x, own in self.inputs.items():
+            self.dependence.point[own], self._copies[x] = draws[x][0, ...], _like(x, own)
+            if x in model.free_RVs and draws[x].size:
+                self.dependence.ranges[own] = Interval(1.0 * draws[x].min(), 1.0 * draws[x].max())
+        for rv in model.observed_RVs:
+            self._copies.setdefault(rv, _like(rv, self._outcomes(rv)))
+
+    def with_draws(self, rv: Variable, draws: np.ndarray | None) -> "Replay":
+        """Return a replay that has these draws of a variable, or none."""
+        known = {x: own for x, own in {**self.draws, rv: draws}.items() if own is not None}
+        return Replay(self.model, known, self.data)
+
+    def tensor(self, variable: Variable) -> Variable:
+        """Return a variable of the model as a plain tensor of the `inputs`."""
+        for x in set(self.model.free_RVs).intersection(postorder([variable], known=self._copies)):
+            raise ValueError(f"The posterior has no draws of {x.name!r}, which are needed.")
+        return lowered(rebuild([variable], self._copies, _copy_resized))[0]
+
+    def distribution(self, rv: Variable) -> Variable:
+        """Return a random variable's distribution, given the others."""
+        return self.tensor(copy_node(rv.owner, rv.owner.inputs)[rv.index])
+
+    def factor(self, rv: Variable) -> Factor:
+        point, checks = self._outcomes(rv), self.model.check_bounds
+        return Factor(rv.name, point, self.distribution(rv), checks_bounds=checks)
+
+    def log_likelihood(self, factor: Factor) -> Variable:
+        return steady_density(factor.logp, factor, self.dependence)
+
+    def at_draws(self, *tensors: Variable, rng: Generator | None = None) -> list[np.ndarray]:
+        """Return each tensor at each draw, along a first axis."""
+        results = [np.empty((self.count, *self.dependence.shape(x)), x.dtype) for x in tensors]
+
+        def store(batches: Batches) -> None:
+            for rows, arrays in batches:
+                for result, array in zip(results, arrays, strict=True):
+                    result[rows] = array
+
+        self.in_parts(tensors, store, rng)
+        return results
+
+    def in_parts(
+        self, tensors: Sequence[Variable], use: Callable[[Batches], Any], rng: Any = None
+    ) -> list[Any]:
+        """Return what `use` makes of each part of the draws, which it gets a few at a time."""
+        parents = self.dependence.parents(*tensors)
+        needed = [x for x in self.inputs if self.inputs[x] in parents]
+        forward = Forward(tensors, [self.inputs[x] for x in needed], self.dependence)
+        flat = [np.zeros((self.count, 0)), *(self.draws[x].reshape(self.count, -1) for x in needed)]
+        starts = np.arange(0, self.count, forward.batch)
+        parts = np.array_split(starts, min(_MOST_PARTS, len(starts)))
+
+        def batches(firsts: np.ndarray, seed: int) -> Batches:
+            at, own = forward.bind(), Generator(np.random.SFC64(seed))  # The quickest of NumPy's.
+            for rows in (slice(first, first + forward.batch) for first in firsts):
+                yield rows, at(np.hstack([x[rows] for x in flat]), own)
+
+        seeds = np.random.default_rng(rng or 0).integers(2**63, size=len(parts))
+        with ThreadPoolExecutor(default_cores()) as pool, one_blas_thread():
+            return list((pool.map if parts[1:] else map)(use, map(batches, parts, seeds)))
+
+    def _outcomes(self, rv: Variable) -> Variable:
+        data = self.model.rvs_to_values[rv]
+        return self.tensor(data.transpose(*rv.type.dims) if has_named_dims(data) else data)
+
+
+def _like(rv: Variable, tensor: Variable) -> Variable:
+    if not has_named_dims(rv):
+        return tensor
+    from pytensor.xtensor import as_xtensor  # Importing it warns that it is experimental.
+
+    return as_xtensor(tensor, dims=rv.type.dims)
+
+
+def _copy_resized(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
+    pairs = zip(node.inputs, inputs, strict=True)
+    if all(old.type == new.type or old.type.is_super(new.type) for old, new in pairs):
+        return copy_node(node, inputs)
+    return list(node.op.make_node(*inputs).outputs)
+
+
+def draws_of(posterior: xr.Dataset, model: Any) -> Samples:
+    """Return those of the free variables that a posterior has, with the chains end to end."""
+    held = [rv for rv in model.free_RVs if rv.name in posterior]
+    if not held:
+        known = ", ".join(repr(rv.name) for rv in model.free_RVs)
+        raise ValueError(f"The posterior has no draws of {known or 'any free variable'}.")
+    arrays = {x: posterior[x.name].transpose("chain", "draw", ...).values for x in held}
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    return {rv: x.reshape(count, *x.shape[2:]) for rv, x in arrays.items()}
+
+
+def by_chain(draws: np.ndarray, posterior: xr.Dataset, labels: Mapping[str, Any]) -> xr.DataArray:
+    """Undo `draws_of`, given the labels along each other dim."""
+    coords = {x: posterior[x].values for x in ("chain", "draw")} | dict(labels)
+    shape = (posterior.sizes["chain"], posterior.sizes["draw"], *draws.shape[1:])
+    return xr.DataArray(draws.reshape(shape), coords, list(coords))
+
+
+def log_likelihoods(model: Any, draws: Samples, wanted: Any) -> dict[str, np.ndarray]:
+    """Return that of each row at each draw, for all outcomes or for those that are named."""
+    replay, observed = Replay(model, draws), {rv.name: rv for rv in model.observed_RVs}
+    names = list(observed if isinstance(wanted, bool) else wanted)
+    for name in set(names) - observed.keys():
+        raise ValueError(f"`log_likelihood` must be some of {list(observed)}, not {name!r}.")
+    densities = (replay.log_likelihood(replay.factor(observed[name])) for name in names)
+    return {name: replay.at_draws(x)[0] for name, x in zip(names, densities, strict=True)}
+
+
+def add_log_likelihood(idata: Any, model: Any, wanted: Any) -> None:
+    """Add the group that `pm.compute_log_likelihood` would."""
+    if wanted and model.observed_RVs:
+        posterior, data, arrays = idata["posterior"], idata["observed_data"], {}
+        for name, draws in log_likelihoods(model, draws_of(posterior, model), wanted).items():
+            labels = {dim: data[dim].variable for dim in data[name].dims[: draws.ndim - 1]}
+            arrays[name] = by_chain(draws, posterior, labels)
+        add_group(idata, "log_likelihood", xr.Dataset(arrays, attrs=data.attrs))
