@@ -26,9 +26,8 @@ from footprint import silence
 from pymc_polyagamma.core.adapt.settings import Settings
 from pymc_polyagamma.core.chains.sampler import Sampler
 from pymc_polyagamma.reading import detect
-from pymc_polyagamma.running.blas import one_blas_thread
 from pymc_polyagamma.running.starts import chain_starts
-from pymc_polyagamma.running.threads import Start
+from pymc_polyagamma.running.threads import Start, one_blas_thread
 
 GIBBS_DRAWS = {"omega", "precisions", "coefficients", "columns"}  # The method itself.
 WATCHED = 12  # The elements that look slowest, for each of two measures.

@@ -2,7 +2,7 @@
 
     python benchmarks/after_the_fit.py [predict] [folds] [refits] [memory]
 
-Each time is that of a second call, so that it leaves out whatever either side caches.
+Each time is the best of a few calls, which leaves out what either side caches, and page faults.
 """
 
 import argparse
@@ -23,11 +23,13 @@ from pymc_polyagamma.running.replay import add_log_likelihood
 REFITS, CELLS = 200, 48
 
 
-def timed(function: Callable[[], Any]) -> tuple[float, Any]:
-    function()
-    start = time.perf_counter()
-    result = function()
-    return time.perf_counter() - start, result
+def timed(function: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
 
 
 def report(name: str, ours: float, theirs: float, note: str = "") -> None:
@@ -37,15 +39,16 @@ def report(name: str, ours: float, theirs: float, note: str = "") -> None:
 def predictions(name: str, model: pm.Model) -> None:
     idata = pg.sample(model=model, random_seed=1, **QUIET)
 
-    def ours() -> None:
-        add_log_likelihood(idata.copy(), model, True)
-        pg.predict(idata, model=model)
-
-    def theirs() -> None:
-        pm.compute_log_likelihood(idata, model=model, progressbar=False, extend_inferencedata=False)
-        pm.sample_posterior_predictive(idata, model, progressbar=False)
-
-    report(f"Log likelihood and predictions: {name}", timed(ours)[0], timed(theirs)[0])
+    ours = [
+        lambda: add_log_likelihood(idata.copy(), model, True),
+        lambda: pg.predict(idata, model=model),
+    ]
+    theirs = [
+        lambda: pm.compute_log_likelihood(idata.copy(), model=model, progressbar=False),
+        lambda: pm.sample_posterior_predictive(idata, model, progressbar=False),
+    ]
+    seconds = (sum(timed(part)[0] for part in side) for side in (ours, theirs))
+    report(f"Log likelihood and predictions: {name}", *seconds)
 
 
 def predict() -> None:
@@ -56,9 +59,9 @@ def predict() -> None:
 def folds(model: pm.Model | None = None) -> None:
     model = model or models.build(models.credit_default)
     idata = pg.sample(model=model, random_seed=1, **QUIET)
-    ours, exact = timed(lambda: pg.cross_validate(model, random_seed=1, progressbar=False))
+    ours, exact = timed(lambda: pg.cross_validate(model, random_seed=1, progressbar=False), 3)
     theirs, loo = timed(
-        lambda: az.loo(pm.compute_log_likelihood(idata.copy(), model=model, progressbar=False))
+        lambda: az.loo(pm.compute_log_likelihood(idata.copy(), model=model, progressbar=False)), 3
     )
     elpd = [x.elpd if hasattr(x, "elpd") else x.elpd_loo for x in (exact, loo)]
     report("Ten folds, against LOO", ours, theirs, "ELPD {:.2f} and {:.2f}".format(*elpd))

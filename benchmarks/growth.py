@@ -24,9 +24,9 @@ from footprint import QUIET, add_names, allocations, in_fresh_process, peak_mega
 import pymc_polyagamma as pg
 from pymc_polyagamma.core.chains.sampler import Chain, Sampler
 from pymc_polyagamma.reading import Detection, detect
-from pymc_polyagamma.running.blas import one_blas_thread
 from pymc_polyagamma.running.results import value_draws
 from pymc_polyagamma.running.starts import chain_starts
+from pymc_polyagamma.running.threads import one_blas_thread
 
 
 class Case(NamedTuple):

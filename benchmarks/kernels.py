@@ -55,7 +55,7 @@ class Stopwatch(Struct):
         rows, ones, design = self.rows, self.ones, self.rows.designs[0]
         for _ in range(repeats):
             if part == AUGMENT:
-                rows.augment(self.effects, 0, 1, self.gradient, self.gram)
+                rows.weigh(self.effects[None], 0, 1, self.gradient, self.gram)
             elif part == EVALUATE:
                 rows.evaluate(self.effects, VALUE | GRADIENT, self.gradient)
             for tile in range(rows.last_tile if part < AUGMENT else 0):

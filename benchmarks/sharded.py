@@ -22,7 +22,7 @@ from distributed import Client, LocalCluster
 from footprint import peak_megabytes
 
 from pymc_polyagamma import sample_sharded
-from pymc_polyagamma.core.rows.pooled import AUGMENT, Request
+from pymc_polyagamma.core.rows.pooled import WEIGH, Request
 from pymc_polyagamma.running.cluster.partitions import split_table
 from pymc_polyagamma.running.cluster.shards import Shards
 from pymc_polyagamma.sampling import DEFAULT_CHAINS
@@ -61,7 +61,7 @@ def pass_seconds(client: Client, frame: dd.DataFrame, repeats: int) -> float:
     shards, width = Shards(client, table), len(table.columns)
     seconds = []
     for key in range(repeats):
-        request = Request(AUGMENT, np.zeros((1, width)), 0, key, width * (width + 1) // 2)
+        request = Request(WEIGH, np.zeros((1, width)), 0, key, width * (width + 1) // 2)
         began = time.perf_counter()
         shards.gather(request)
         seconds.append(time.perf_counter() - began)

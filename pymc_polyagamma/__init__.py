@@ -2,15 +2,17 @@
 
 from pymc_polyagamma.assignment import auto_assign
 from pymc_polyagamma.baselines.approximation import LaplaceFit, laplace
-from pymc_polyagamma.comparison import Comparison, compare_samplers
+from pymc_polyagamma.comparison.compare import Comparison, compare_samplers
 from pymc_polyagamma.core.variates.distribution import (
     polyagamma_mean,
     polyagamma_pdf,
     polyagamma_var,
+    random_polyagamma,
 )
-from pymc_polyagamma.core.variates.draw import random_polyagamma
 from pymc_polyagamma.errors import NotConjugateError
-from pymc_polyagamma.prediction import predict, predict_proba, sample_omega
+from pymc_polyagamma.prediction.omega_draws import sample_omega
+from pymc_polyagamma.prediction.outcomes import predict
+from pymc_polyagamma.prediction.probabilities import predict_proba
 from pymc_polyagamma.reading import explain
 from pymc_polyagamma.sampling import sample
 from pymc_polyagamma.sharded import sample_sharded

@@ -17,10 +17,10 @@ from pymc_polyagamma.core.chains.sampler import Sampler, check_boost
 from pymc_polyagamma.core.propriety import check_propriety
 from pymc_polyagamma.errors import DensityMismatchError, before_first_draw
 from pymc_polyagamma.reading import Detection, detect, given_model
-from pymc_polyagamma.running import log_density, results, threads
+from pymc_polyagamma.running import results, threads
 from pymc_polyagamma.running.calls import claims, handover, keywords
 from pymc_polyagamma.running.cluster.segments import executor_runner
-from pymc_polyagamma.running.outputs import Outputs
+from pymc_polyagamma.running.replay import Outputs
 from pymc_polyagamma.running.review import review
 from pymc_polyagamma.running.run import Runner, log, quietly, run_chains
 from pymc_polyagamma.running.starts import Initvals, chain_starts
@@ -100,22 +100,10 @@ def sample(
     RuntimeError
         If the density that was sampled turns out not to be PyMC's. Its `idata` has the draws.
     """
+    options = {k: v for k, v in locals().items() if k not in ("model", "kwargs")} | kwargs
     given, model = model, given_model.pymc_model(model)
-    options = kwargs | {
-        "draws": draws,
-        "tune": tune,
-        "chains": threads.DEFAULT_CHAINS if chains is None else chains,
-        "cores": cores,
-        "random_seed": random_seed,
-        "initvals": initvals,
-        "progressbar": progressbar,
-        "var_names": given_model.names_to_store(given, var_names),
-        "compute_convergence_checks": compute_convergence_checks,
-        "discard_tuned_samples": discard_tuned_samples,
-        "idata_kwargs": idata_kwargs,
-        "boost": boost,
-        "executor": executor,
-    }
+    options["chains"] = threads.DEFAULT_CHAINS if chains is None else chains
+    options["var_names"] = given_model.names_to_store(given, var_names)
     detection = detect(model, needs_omega=not keywords.boost_of(options), needs_start=not initvals)
     return given_model.in_users_terms(given, sample_detected(model, detection, options), var_names)
 
@@ -220,7 +208,7 @@ def run_whole_chains(
     keywords.report_unused(unused)
     log.info("PolyaGammaGibbs: [%s]", ", ".join(rv.name for rv in model.free_RVs))
     run = run_chains(runner, sampler, starts, schedule, bool(progressbar) and not quiet)
-    later = log_density.when_read(detection, sampler, run.states)
+    later = results.lp_when_read(detection, sampler, run.states)
     drawn = [states[run.warmup :] for states in run.states]
     impossible = [trace.impossible for trace in run.traces]
     discrepancy = review(detection.audit, sampler, drawn, impossible, run.draws)
@@ -232,7 +220,7 @@ def run_whole_chains(
         for states, own in zip(run.states, partial, strict=True)
     ]
     run = dataclasses.replace(run, seconds=run.seconds + time.perf_counter() - began)
-    lp = later or log_density.of_chains(model, detection, values, partial)
+    lp = later or results.lp_of_chains(model, detection, values, partial)
     idata = results.to_arviz(outputs, values, run, lp, **idata_kwargs or {})
     if discrepancy:
         raise DensityMismatchError(discrepancy, idata)

@@ -12,13 +12,14 @@ from pymc.util import RandomState, get_random_generator
 from scipy.linalg import solve_triangular
 
 from pymc_polyagamma.core import record, state
+from pymc_polyagamma.core.arrays import covariance_root
 from pymc_polyagamma.core.chains.recipe import BoostOption
 from pymc_polyagamma.core.chains.sampler import Sampler
 from pymc_polyagamma.running import threads
 from pymc_polyagamma.running.cluster.partitions import Table, split_table
 from pymc_polyagamma.running.cluster.shards import Shards, log_likelihoods
 from pymc_polyagamma.running.cluster.workers import is_dask_client
-from pymc_polyagamma.running.outputs import Outputs
+from pymc_polyagamma.running.replay import Outputs
 from pymc_polyagamma.running.results import to_arviz, warn_of_poor_convergence
 from pymc_polyagamma.running.run import run_chains
 
@@ -131,7 +132,7 @@ def _gaussian_prior(
         if (factor.diagonal() <= 0).any():
             raise ValueError("`sigma` must be positive.")
     else:
-        factor = _cholesky(_by_column("cov", cov, columns, 2))
+        factor = covariance_root("cov", _by_column("cov", cov, columns, 2), size)
     whitening = solve_triangular(factor, np.eye(size), lower=True)
     residual = record.Affine(-whitening @ mean, ((np.arange(size), whitening),))
     return mean, record.GaussianRows("beta", residual, np.ones(size), np.zeros(size, np.int64))
@@ -146,14 +147,6 @@ def _by_column(name: str, value: Any, columns: list[Any], ndim: int) -> np.ndarr
     if array.shape != shape or not np.isfinite(array).all():
         raise ValueError(f"`{name}` must be finite with shape {shape}, for the columns {columns}.")
     return array
-
-
-def _cholesky(cov: np.ndarray) -> np.ndarray:
-    with contextlib.suppress(np.linalg.LinAlgError):
-        factor = np.linalg.cholesky(cov)
-        if (abs(cov - cov.T) <= 1e-8 * np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))).all():
-            return factor
-    raise ValueError("`cov` must be symmetric and positive definite.")
 
 
 def _problem(prior: record.GaussianRows) -> record.Problem:

@@ -13,7 +13,7 @@ from pymc.util import RandomGenerator, get_random_generator
 
 from pymc_polyagamma.core.chains import recipe, sampler
 from pymc_polyagamma.errors import before_first_draw
-from pymc_polyagamma.reading import Detection, advice, detect, given_model
+from pymc_polyagamma.reading import Detection, detect, explanation, given_model
 from pymc_polyagamma.running import run, walk
 from pymc_polyagamma.running.calls.claims import claims
 from pymc_polyagamma.running.calls.keywords import STEP_NAME
@@ -83,7 +83,7 @@ class PolyaGammaGibbs(BlockedStep):
         detection = detect(model, vars, needs_omega=not boost)
         self._set_up(model, detection, boost, rng)
         # Only a step that PyMC assigns gets an `initial_point`, and that one was found to help.
-        if initial_point is None and (reason := advice.why_nuts_alone(model, detection)):
+        if initial_point is None and (reason := explanation.why_nuts_alone(model, detection)):
             run.log.warning(
                 "PolyaGammaGibbs is likely to be slower than NUTS alone here, unless you give the "
                 "other variables a step of your own: %s. explain(model) says why they are left.",

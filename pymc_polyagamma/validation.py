@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import logging
-import numbers
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -105,7 +104,7 @@ def cross_validate(
 def _folds(folds: Any, groups: Any, rows: np.ndarray, rng: np.random.Generator) -> tuple[Any, list]:
     """Return the number of each row's fold, and the folds' names."""
     units = np.arange(len(rows)) if groups is None else _factorised("groups", groups, rows)[0]
-    if isinstance(folds, numbers.Number):
+    if np.ndim(folds) == 0:
         check_count("folds", folds, least=2)
         if (count := units.max(initial=-1) + 1) < folds:
             kind = "rows" if groups is None else "groups"
@@ -147,7 +146,7 @@ class _Fits:
         self._turn, self._stop, self._own = threading.Lock(), threading.Event(), threading.local()
         self._at_once = int(np.clip(_ROWS_AT_ONCE // rows, 1, cores))
         own = functools.partial(run_on_threads, cores=cores // self._at_once)
-        self._runner = own if executor is None else executor_runner(executor, 1)
+        self._runner: Any = own if executor is None else executor_runner(executor, 1)
         self.troubles: dict[str, list[str]] = {}
 
     @contextlib.contextmanager
@@ -191,9 +190,9 @@ class _Fits:
         detection = detect(graph)
         for name, reason in detection.left.items():
             raise NotConjugateError(f"Refits need the whole model, but {name!r} is left: {reason}")
-        own = {"random_seed": rng, "var_names": [rv.name for rv in model.free_RVs]}
-        quiet = {"progressbar": False, "compute_convergence_checks": False}
-        idata = run_whole_chains(model, detection, "auto", self._run, **self._options | own | quiet)
+        own: dict[str, Any] = {"random_seed": rng, "var_names": [rv.name for rv in model.free_RVs]}
+        own |= {"progressbar": False, "compute_convergence_checks": False}
+        idata = run_whole_chains(model, detection, "auto", self._run, **self._options | own)
         with np.errstate(invalid="ignore", divide="ignore"):
             worst = {name: float(x.fillna(1).max()) for name, x in az.rhat(idata).data_vars.items()}
         if worst[name := max(worst, key=worst.__getitem__)] > _LARGEST_R_HAT:

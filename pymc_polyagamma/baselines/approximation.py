@@ -23,7 +23,7 @@ from pymc_polyagamma.core.propriety import check_propriety
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.reading import Detection, detect, given_model
 from pymc_polyagamma.running import run, starts, threads
-from pymc_polyagamma.running.outputs import Outputs
+from pymc_polyagamma.running.replay import Outputs
 from pymc_polyagamma.running.results import to_arviz, value_draws
 
 # The curvature in the scales costs a search for the mode at k² + k points.

@@ -4,7 +4,6 @@ PyMC's own `Metropolis` moves one element at a time, and tunes to any acceptance
 the step is our own, and PyMC supplies the log density and runs the chains.
 """
 
-import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +18,7 @@ from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.step_methods.arraystep import ArrayStepShared
 
 from pymc_polyagamma.baselines.approximation import approximate
-from pymc_polyagamma.core.arrays import Matrix, Vector
+from pymc_polyagamma.core.arrays import Matrix, Vector, covariance_root
 from pymc_polyagamma.core.resources import require_memory
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.reading.given_model import in_users_terms, names_to_store, pymc_model
@@ -101,23 +100,15 @@ def _plan(model: Any, centre: Vector, covariance: ArrayLike | None) -> tuple[_Pl
     identity = np.eye(len(centre))
     near_centre = partial(_gaussian_candidate, centre, identity / 2)
     if covariance is not None:
-        return _Plan(_cholesky(covariance, len(centre)), near_centre), 0.0
+        return _Plan(covariance_root("covariance", covariance, len(centre)), near_centre), 0.0
     step = _BEST_STEP / math.sqrt(len(centre))
     try:
         gaussian = approximate(model)
         mean, matrix = gaussian.marginal([value.name for value in model.continuous_value_vars])
     except (FloatingPointError, NotConjugateError):
         return _Plan(step * identity, near_centre, learns_shape=True), 0.0
-    root = _cholesky(matrix, len(mean))
+    root = covariance_root("covariance", matrix, len(mean))
     return _Plan(step * root, partial(_gaussian_candidate, mean, root)), gaussian.seconds
-
-
-def _cholesky(covariance: ArrayLike, size: int) -> Matrix:
-    matrix = np.asarray(covariance, dtype=float)
-    if matrix.shape == (size, size) and np.isfinite(matrix).all() and np.allclose(matrix, matrix.T):
-        with contextlib.suppress(np.linalg.LinAlgError):
-            return np.linalg.cholesky(matrix)
-    raise ValueError(f"covariance must be a symmetric, positive definite {size} × {size} matrix.")
 
 
 def _gaussian_candidate(mean: Vector, root: Matrix, rng: np.random.Generator) -> Matrix:

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.linalg import cho_solve, solve_triangular
 from scipy.special import expit, log_ndtr, ndtr, ndtri
 
-from pymc_polyagamma.core.arrays import Vector
+from pymc_polyagamma.core.arrays import Vector, covariance_root
 
 Seed = int | np.random.Generator | None
 
@@ -167,9 +167,8 @@ def gibbs(
         )
     if not np.isin(y, (0, 1)).all():
         raise ValueError(f"y must be 0 or 1, but holds {np.unique(y)[:5]}.")
-    if not np.allclose(covariance, covariance.T) or np.linalg.eigvalsh(covariance)[0] <= 0:
-        raise ValueError("prior_covariance must be symmetric and positive definite.")
-    precision = cho_solve(cho_factor(covariance), np.eye(len(mean)))
+    root = covariance_root("prior_covariance", covariance, len(mean))
+    precision = cho_solve((root, True), np.eye(len(mean)))
     linear_term, rng = x.T @ (y - 0.5) + precision @ mean, np.random.default_rng(random_state)
 
     def sweeps(beta: Vector) -> Iterator[tuple[Vector, Vector]]:

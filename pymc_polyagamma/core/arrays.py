@@ -1,5 +1,6 @@
 """Names for the arrays that the package passes around."""
 
+import contextlib
 import ctypes
 import math
 from typing import Any, TypeAlias, cast
@@ -48,6 +49,17 @@ def aligned_singles(*shape: int) -> np.ndarray:
 def slots(indices: ArrayLike) -> np.ndarray:
     """Convert non-negative indices to `Slots`."""
     return np.ascontiguousarray(indices, dtype=np.uint32)
+
+
+def covariance_root(name: str, covariance: ArrayLike, size: int) -> Matrix:
+    """Return the lower Cholesky factor of the argument with this `name`."""
+    matrix = np.asarray(covariance, dtype=float)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if matrix.shape == (size, size) and np.isfinite(root := np.linalg.cholesky(matrix)).all():
+            spreads = np.sqrt(matrix.diagonal())
+            if (abs(matrix - matrix.T) <= 1e-6 * np.outer(spreads, spreads)).all():
+                return root
+    raise ValueError(f"`{name}` must be a {size} × {size} matrix, symmetric and positive definite.")
 
 
 def expand_ranges(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,8 +12,10 @@ degrees of freedom has no such moment.
 import dataclasses
 
 import numpy as np
+import scipy  # It loads `optimize`, which is slow and seldom needed, on first use.
 from scipy import sparse
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from pymc_polyagamma.core.arrays import Indices, Matrix, Vector
@@ -30,11 +32,6 @@ _FIRST_ROWS = 500
 _NULL_MARGIN = 1e-6
 _ROUNDING = 1e-9
 _NAMES_SHOWN = 6
-
-
-def is_echelon(rows: csr_array) -> bool:
-    """Say whether every column ends some row, or every column begins one: a proof of full rank."""
-    return not _unproven_columns(rows).size
 
 
 def null_space(rows: csr_array, weights: Vector) -> csr_array:
@@ -65,9 +62,7 @@ def null_space(rows: csr_array, weights: Vector) -> csr_array:
 
 
 def _unproven_columns(rows: csr_array) -> np.ndarray:
-    """Return the columns of each connected part that is not plainly triangular."""
-    from scipy.sparse.csgraph import connected_components
-
+    """Return those of each connected part that is not plainly triangular, and so of full rank."""
     rows = rows.copy()
     rows.eliminate_zeros()
     rows.sort_indices()
@@ -160,7 +155,7 @@ def _flat_directions(system: System, effects: csr_array, values: Vector) -> csr_
         parts = [g.residual.to_sparse(effects.shape[0]) @ effects for g in group]
         rows = sparse.vstack([rows, *parts], format="csr")
         weights = np.concatenate([weights, *(g.weight * values[g.weight_value] for g in group)])
-        if (weights >= 0).all() and is_echelon(rows[weights > 0]):
+        if (weights >= 0).all() and not _unproven_columns(rows[weights > 0]).size:
             return csr_array((system.size, 0))
     return null_space(rows, weights)
 
@@ -199,9 +194,7 @@ class _Margins:
         parts, first = [], 0
         for logit in self.logits:
             own = needed[(needed >= first) & (needed < first + len(logit))] - first
-            dense = tuple((columns, matrix[own]) for columns, matrix in logit.dense)
-            entries = None if logit.sparse is None else logit.sparse[own]
-            parts.append(Affine(logit.offset[own], dense, entries).to_sparse(self.basis.shape[0]))
+            parts.append(logit.take(own).to_sparse(self.basis.shape[0]))
             first += len(logit)
         logits = sparse.vstack(parts, format="csr")
         winner, loser = place.reshape(2, -1)
@@ -275,10 +268,10 @@ def _heavy_coefficients(system: System, effects: csr_array, most_freedom: int) -
 
 def _separates(matrix: sparse.csc_array) -> bool:
     """Say whether some direction makes every margin positive, but for those that none changes."""
-    from scipy.optimize import linprog
-
     rows = csr_array(matrix)[abs(matrix).sum(axis=1) > _ROUNDING**1.5]
-    result = linprog(np.zeros(rows.shape[1]), -rows, -np.ones(rows.shape[0]), bounds=(None, None))
+    result = scipy.optimize.linprog(
+        np.zeros(rows.shape[1]), -rows, -np.ones(rows.shape[0]), bounds=(None, None)
+    )
     return bool(result.success and (rows @ result.x > 0).all())
 
 
@@ -289,9 +282,7 @@ def _null_direction(matrix: csr_array) -> Vector | None:
 
 
 def _separating_direction(matrix: csr_array) -> Vector | None:
-    from scipy.optimize import linprog  # Slow to import, and seldom needed.
-
-    result = linprog(
+    result = scipy.optimize.linprog(
         -matrix.sum(axis=0), -matrix, np.zeros(matrix.shape[0]), bounds=(-1, 1), method="highs-ipm"
     )
     return result.x if result.success and (matrix @ result.x).max() > _NULL_MARGIN else None

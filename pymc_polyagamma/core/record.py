@@ -19,7 +19,7 @@ from scipy.sparse import csr_array
 
 from pymc_polyagamma.core.arrays import Indices, Matrix, Vector
 from pymc_polyagamma.core.families.base import Family
-from pymc_polyagamma.core.formulas.callables import Function
+from pymc_polyagamma.core.formulas.program import Function
 from pymc_polyagamma.core.state import Integers, LengthsAndAngles, Variable
 
 NO_COEFFICIENT = -1
@@ -57,6 +57,10 @@ class Affine:
         if self.sparse is not None:
             result += (self.sparse @ vectors[..., : self.sparse.shape[1]].T).T
         return result
+
+    def take(self, rows: Indices) -> "Affine":
+        dense = tuple((columns, matrix[rows]) for columns, matrix in self.dense)
+        return Affine(self.offset[rows], dense, None if self.sparse is None else self.sparse[rows])
 
     def columns(self) -> Indices:
         """Return the columns that are used, with repeats."""
@@ -234,7 +238,7 @@ class System:
     integers: Indices = field(default_factory=_nowhere)  # In the chart `Integers`.
     reaches: Indices = field(default_factory=_nowhere)  # The longest jump that suits each of those.
     angles: Indices = field(default_factory=_nowhere)  # Correlations of three or more effects.
-    precisions: Precisions | None = None  # Only once it is laid out: see `systems/mixtures.py`.
+    precisions: Precisions | None = None  # Only once it is laid out: see `systems/prior.py`.
 
     @property
     def inputs(self) -> Indices:

@@ -15,6 +15,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_polyagamma.graph.interval import LARGEST, SMALLEST
 
 _LARGEST_MEAN = 2.0**62  # Of a count, which must fit in 64 bits.
+_ROUNDING, _UNBOUNDED = 1e-6, ("poisson", "beta_binomial")  # The others end in a chance.
 
 
 def is_built_in(op: Any) -> bool:
@@ -25,8 +26,11 @@ def is_built_in(op: Any) -> bool:
 
 def draw(op: Any, rng: Generator, size: Any, *parameters: np.ndarray) -> np.ndarray:
     """Do the work of a `RandomVariable`, and advance the generator."""
-    function = _DRAWS.get(op.name, op.rng_fn) if is_built_in(op) else op.rng_fn
-    return np.asarray(function(rng, *parameters, None if size is None else tuple(size)))
+    own = is_built_in(op) and _DRAWS.get(op.name)
+    room = [1 - np.max(parameters[-1], initial=0)] if own and op.name not in _UNBOUNDED else []
+    if own and not all(np.min(x, initial=0) > -_ROUNDING for x in (*parameters, *room)):
+        raise ValueError(f"a parameter of a {op.name} distribution is NaN or out of its range")
+    return np.asarray((own or op.rng_fn)(rng, *parameters, None if size is None else tuple(size)))
 
 
 def bernoulli(rng: Generator, p: np.ndarray, size: Any = None) -> np.ndarray:

@@ -1,10 +1,13 @@
 """Tensors at many points, without compiling. Those that are random are drawn."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import pytensor.tensor as pt
 from numpy.random import Generator
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor.random.type import RandomType
 
 from pymc_polyagamma.core.arrays import Matrix
@@ -44,6 +47,11 @@ class Forward:
         self._values = function.GraphValues(graph, sizes) if sum(sizes) else None
         self._size, self.batch = sum(sizes), 1 + _BATCH_NUMBERS // (1 + sum(sizes))
         self._outputs = traversal.rebuild(tensors, blanks)
+        self._points, self._batched = pt.dmatrix(), list[Variable]()
+        if self._values and not self._values.is_interpreted:  # Its steps may be square matrices.
+            self.batch = min(64, 1 + 20 * _BATCH_NUMBERS // (self._size + len(graph.start)) ** 2)
+            with contextlib.suppress(Exception):  # Operations refuse a batch each in their own way.
+                self._batched = vectorize_graph(graph.outputs, {graph.input: self._points})
 
     def bind(self) -> AtPoints:
         """Return a function for one thread."""
@@ -55,7 +63,10 @@ class Forward:
             if machine:
                 machine.run_each(np.ascontiguousarray(points, float), flat)
             elif values:
-                flat[:] = list(map(values, points))
+                try:
+                    flat[:] = np.hstack(evaluate(self._batched, {self._points: 1.0 * points}))
+                except Exception:
+                    flat[:] = list(map(values, points))
             known = {}
             for x, span, shape in self._places:
                 dtype = float if x.dtype[0] == "f" else x.dtype

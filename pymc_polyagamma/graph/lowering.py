@@ -14,17 +14,10 @@ from pymc_polyagamma.core.arrays import Vector
 from pymc_polyagamma.core.formulas import expressions as e
 from pymc_polyagamma.core.formulas.expressions import Expression
 from pymc_polyagamma.core.formulas.functions import exp, log, narrowed
-from pymc_polyagamma.graph import movement, scalar_formulas
+from pymc_polyagamma.graph import movement, scalar_formulas, traversal
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.evaluate import evaluate
-from pymc_polyagamma.graph.traversal import (
-    core_op_of,
-    inputs_of,
-    op_name,
-    op_of,
-    postorder,
-    scalar_op_of,
-)
+from pymc_polyagamma.graph.traversal import inputs_of
 
 # Beyond these sizes, compiled code that calls BLAS is quicker.
 _MOST_PRODUCTS = 100_000
@@ -47,7 +40,7 @@ class _Lowering:
         self.dependence.learn_shapes(outputs)
         self.shape = self.dependence.shape
         self.found = {source: e.variable("inputs", len(start))}
-        for tensor in postorder(outputs, self._operands, known=self.found):
+        for tensor in traversal.postorder(outputs, self._operands, known=self.found):
             if not self.dependence.is_constant(tensor):
                 self.found[tensor] = self._build(tensor)
 
@@ -66,19 +59,21 @@ class _Lowering:
     def _build(self, tensor: Variable) -> Expression:
         dependence = self.dependence
         shape = self.shape(tensor)
-        name = type(core_op_of(tensor)).__name__
+        name = type(traversal.core_op_of(tensor)).__name__
         if dependence.is_random(tensor) or not dependence.has_fixed_shapes(tensor):
             raise scalar_formulas.NoFormulaError(name)
         if not math.prod(shape):
             return e.constant(0.0, 0)
-        if op_name(tensor) != "Switch" and (moved := movement.data_inputs(tensor, dependence)):
+        if traversal.op_name(tensor) != "Switch" and (
+            moved := movement.data_inputs(tensor, dependence)
+        ):
             index = movement.sources(tensor, list(map(self.shape, moved)), dependence)
             source = e.join(list(map(self.expression, moved)))
             return (narrowed if source.size >= max(_LONG, 2 * index.size) else e.take)(
                 source, index
             )
         inputs = inputs_of(tensor)
-        if scalar_op_of(tensor) is not None:
+        if traversal.scalar_op_of(tensor) is not None:
             result = scalar_formulas.scalar_formula(
                 tensor, [self.expression(x, shape) for x in inputs]
             )
@@ -88,13 +83,15 @@ class _Lowering:
         if (label := movement.varying_index(tensor, dependence)) is not None:
             return self._lookup(tensor, inputs[0], label)
         if scalar_formulas.reduction_name(tensor):
-            elements = scalar_formulas.reduced_elements(op_of(tensor), self.shape(inputs[0]))
+            elements = scalar_formulas.reduced_elements(
+                traversal.op_of(tensor), self.shape(inputs[0])
+            )
             return _reduced(name, self.expression(inputs[0]), elements)
-        if isinstance(op_of(tensor), CheckAndRaise):
+        if isinstance(traversal.op_of(tensor), CheckAndRaise):
             value, *conditions = map(self.expression, inputs)
             return e.select(scalar_formulas.reduce("All", conditions), value, math.nan)
         if name not in _OPERATIONS or (
-            op_of(tensor) is not core_op_of(tensor) and name in _UNBATCHED
+            traversal.op_of(tensor) is not traversal.core_op_of(tensor) and name in _UNBATCHED
         ):
             raise scalar_formulas.NoFormulaError(name)
         return _OPERATIONS[name](self, tensor, *inputs)
@@ -102,7 +99,7 @@ class _Lowering:
     def _increment(self, tensor: Variable) -> Expression:
         base, added, *indices = inputs_of(tensor)
         is_fixed = all(map(self.dependence.is_constant, indices))
-        if not is_fixed or getattr(op_of(tensor), "ignore_duplicates", False):
+        if not is_fixed or getattr(traversal.op_of(tensor), "ignore_duplicates", False):
             raise scalar_formulas.NoFormulaError("indexing")
         givens = {x: self.dependence.number(x) for x in indices}
         givens[base] = movement.element_numbers(self.shape(base))
@@ -130,7 +127,7 @@ class _Lowering:
 
     def cumulation(self, tensor: Variable, operand: Variable) -> Expression:
         """Double the reach in each pass (Hillis and Steele, 1986)."""
-        op, x = op_of(tensor), self.expression(operand)
+        op, x = traversal.op_of(tensor), self.expression(operand)
         lines = movement.element_numbers(self.shape(tensor))
         axis, neutral = op.axis or 0, float(op.mode != "add")
         for power in range((lines.shape[axis] - 1).bit_length()):
@@ -143,12 +140,12 @@ class _Lowering:
     def softmax(self, tensor: Variable, operand: Variable) -> Expression:
         x, elements = (
             self.expression(operand),
-            scalar_formulas.reduced_elements(op_of(tensor), self.shape(operand)),
+            scalar_formulas.reduced_elements(traversal.op_of(tensor), self.shape(operand)),
         )
         owner = np.argsort(elements.ravel()) // elements.shape[1]
         x = x - e.take(_reduced("Max", x, elements), owner)
         x = x - e.take(log(_reduced("Sum", exp(x), elements)), owner)
-        return exp(x) if type(op_of(tensor)).__name__ == "Softmax" else x
+        return exp(x) if type(traversal.op_of(tensor)).__name__ == "Softmax" else x
 
     def product(self, tensor: Variable, left: Variable, right: Variable) -> Expression:
         size = math.prod(self.shape(tensor))
@@ -172,7 +169,7 @@ class _Lowering:
 
     def triangular_solution(self, tensor: Variable, matrix: Variable, side: Variable) -> Expression:
         """Substitute, one row at a time, in all the systems at once."""
-        op, size = core_op_of(tensor), self.shape(matrix)[-1]
+        op, size = traversal.core_op_of(tensor), self.shape(matrix)[-1]
         if size > _LARGEST_SOLVE or op.unit_diagonal:
             raise scalar_formulas.NoFormulaError("solve")
         places, cells = (

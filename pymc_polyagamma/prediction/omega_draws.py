@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from pymc_polyagamma.baselines.approximation import LaplaceFit
-from pymc_polyagamma.core.variates.draw import random_polyagamma
+from pymc_polyagamma.core.variates.distribution import random_polyagamma
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.prediction.logits import Observed, labels_of, observed_variable, posterior_of
 from pymc_polyagamma.reading.given_model import pymc_model
@@ -52,21 +52,15 @@ def sample_omega(
             "Only plain logit, softmax and negative binomial likelihoods have them."
         )
     h, psi = outcome.givens[len(outcome.predictors)], outcome.logits
-    if likelihood.has_classes:
-        h = h[..., None]
-    shapes, tilts = replay.at_draws(h, psi)
+    shapes, tilts = replay.at_draws(h[..., None] if likelihood.has_classes else h, psi)
     rows = likelihood.row_shape + tilts.shape[-1:] * likelihood.has_classes
     if likelihood.has_classes:
-        tilts = _against_the_rest(tilts)
+        others = [logsumexp(np.delete(tilts, k, axis=-1), axis=-1) for k in range(rows[-1])]
+        tilts = tilts - np.stack(others, axis=-1)
 
     omega = random_polyagamma(_spread(shapes, rows), _spread(tilts, rows), random_state=random_seed)
     labels = labels_of(model, rv.name, rows, has_classes=likelihood.has_classes)
     return by_chain(np.asarray(omega), dataset, labels).rename("omega")
-
-
-def _against_the_rest(logits: np.ndarray) -> np.ndarray:
-    others = [logsumexp(np.delete(logits, k, axis=-1), axis=-1) for k in range(logits.shape[-1])]
-    return logits - np.stack(others, axis=-1)
 
 
 def _spread(draws: np.ndarray, rows: tuple[int, ...]) -> np.ndarray:

@@ -12,9 +12,8 @@ from pymc_polyagamma.baselines.approximation import LaplaceFit
 from pymc_polyagamma.compat import arviz_data
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.traversal import inputs_of, postorder
+from pymc_polyagamma.prediction import new_data
 from pymc_polyagamma.prediction.logits import labels_of, posterior_of
-from pymc_polyagamma.prediction.new_data import changes, check_group_codes, fitting, replacements
-from pymc_polyagamma.prediction.new_groups import lengthened, with_new_groups
 from pymc_polyagamma.reading.given_model import is_bambi, pymc_model
 from pymc_polyagamma.running.replay import Replay, by_chain, draws_of
 from pymc_polyagamma.running.run import log
@@ -57,10 +56,10 @@ def predict(
         arrays = _by_bambi(model, idata, data, names, rng)
     else:
         model, dataset = pymc_model(model), posterior_of(idata)
-        wanted, new = _wanted(model, names), replacements(model, data)
+        wanted, new = _wanted(model, names), new_data.replacements(model, data)
         for rv in model.observed_RVs:
-            check_group_codes(model, rv, idata, new)
-        with fitting():
+            new_data.check_group_codes(model, rv, idata, new)
+        with new_data.fitting():
             drawn = _draw(Replay(model, draws_of(dataset, model), new), wanted, idata, rng)
         arrays = {
             name: by_chain(x, dataset, labels_of(model, name, x.shape[1:], data))
@@ -84,7 +83,7 @@ def _wanted(model: Any, names: Sequence[str] | None) -> list[Variable]:
 def _draw(
     replay: Replay, wanted: list[Variable], idata: Any, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    model, changed = replay.model, changes(replay.model, idata, replay.data)
+    model, changed = replay.model, new_data.changes(replay.model, idata, replay.data)
     lengths = {len(old): len(new) for old, new in changed.values() if old.ndim}
     shapes = {rv: np.shape(evaluate(model.rvs_to_values[rv])) for rv in model.observed_RVs}
     stored = getattr(getattr(idata, "observed_data", None), "data_vars", {}).values()
@@ -97,15 +96,15 @@ def _draw(
             replay = replay.with_draws(rv, None)
             continue
         for axis in (k for k, length in enumerate(shape) if lengths.get(length, 0) > length):
-            replay = lengthened(replay, rv, axis, lengths[shape[axis]], rng)
+            replay = new_data.lengthened(replay, rv, axis, lengths[shape[axis]], rng)
     for rv in [x for x in postorder(wanted, known=replay.draws) if x in model.basic_RVs]:
         if rv not in shapes:
             log.warning("The posterior has no %r, so it is drawn from its prior.", rv.name)
         resized = _resized(rv, shapes.get(rv, ()), lengths)
-        replay = with_new_groups(replay, resized, rng)
+        replay = new_data.with_new_groups(replay, resized, rng)
         replay = replay.with_draws(rv, *replay.at_draws(replay.distribution(resized), rng=rng))
     for variable in (others := [x for x in wanted if x not in replay.draws]):
-        replay = with_new_groups(replay, variable, rng)
+        replay = new_data.with_new_groups(replay, variable, rng)
     derived = replay.at_draws(*map(replay.tensor, others), rng=rng) if others else []
     found = {**replay.draws, **dict(zip(others, derived, strict=True))}
     return {x.name: found[x] for x in wanted}

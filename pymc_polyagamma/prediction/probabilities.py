@@ -20,8 +20,7 @@ from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.prediction.logits import Observed, labels_of, observed_variable, posterior_of
 from pymc_polyagamma.prediction.new_data import check_group_codes, fitting, replacements
 from pymc_polyagamma.reading.given_model import pymc_model
-from pymc_polyagamma.running.outputs import Outputs
-from pymc_polyagamma.running.replay import Replay, Samples, draws_of
+from pymc_polyagamma.running.replay import Outputs, Replay, Samples, draws_of
 
 # By the number of classes: nodes on each axis, and the largest standard deviation of a difference
 # between logits at which they were found to give three decimal places.
@@ -91,11 +90,7 @@ def _gap_variances(covariance: np.ndarray) -> np.ndarray:
     return (variances[:, :, None] + variances[:, None, :] - 2 * covariance).clip(0)
 
 
-_GAUSSIAN_METHODS = {
-    "plug-in": plug_in,
-    "probit": probit,
-    "gauss-hermite": gauss_hermite,
-}
+_GAUSSIAN_METHODS = {"plug-in": plug_in, "probit": probit, "gauss-hermite": gauss_hermite}
 
 
 def predict_proba(
@@ -135,7 +130,11 @@ def predict_proba(
         the ordered likelihoods.
     """
     model = pymc_model(model)
-    _check_options(method, prob)
+    methods = ["monte-carlo", *_GAUSSIAN_METHODS]
+    if method not in methods:
+        raise ValueError(f"method must be one of {methods}, not {method!r}.")
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
     fit = posterior if isinstance(posterior, LaplaceFit) else None
     idata = fit.idata if fit else posterior
     dataset = posterior_of(idata)
@@ -161,22 +160,13 @@ def predict_proba(
     return xr.Dataset(variables, coords, attrs={"method": method, "prob": prob})
 
 
-def _check_options(method: str, prob: float) -> None:
-    methods = ["monte-carlo", *_GAUSSIAN_METHODS]
-    if method not in methods:
-        raise ValueError(f"method must be one of {methods}, not {method!r}.")
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
-
-
 def _class_logits(likelihood: Observed, method: str) -> Variable | None:
     """Return the logits, or None for any other link."""
     subject = f"The {likelihood.kind} likelihood {likelihood.name!r}"
     if not likelihood.is_classifier:
         raise NotConjugateError(
             f"{subject} is not of successes or classes, and has no class probabilities. Draw "
-            "outcomes from it with predict(), or with "
-            "pm.sample_posterior_predictive."
+            "outcomes from it with predict(), or with pm.sample_posterior_predictive."
         )
     if likelihood.outcome is None and method != "monte-carlo":
         raise NotConjugateError(

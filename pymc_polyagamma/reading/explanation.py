@@ -1,21 +1,26 @@
-"""A readable account of what is taken from a model, what is left, and why."""
+"""A readable account of what is taken from a model, what is left, and whether it is worth it."""
 
 import html
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.step_methods import STEP_METHODS
+from pytensor.graph.traversal import ancestors
 
 from pymc_polyagamma.core.chains import recipe, sampler
 from pymc_polyagamma.core.propriety import check_propriety
 from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.errors import NotConjugateError, before_first_draw
-from pymc_polyagamma.reading import advice, detection, given_model
+from pymc_polyagamma.graph.traversal import inputs_of
+from pymc_polyagamma.reading import detection, given_model
+from pymc_polyagamma.reading.detection import Detection
 
+_MOST_NAMED = 3
 _WIDTH = 100
 _ROUTES = {
     "columns": "one column at a time, which costs only the design's entries",
@@ -24,6 +29,53 @@ _ROUTES = {
 }
 _DEFAULT_DRAWS = 5500  # Four chains, with their tuning.
 _BYTES_PER_RESULT = 8 * 4000 * 2.5  # Of one element. The result has copies of the states.
+
+
+def left_to_nuts(model: pm.Model, detection: Detection) -> list[Any]:
+    """List the random variables that we leave, and for which PyMC would choose NUTS."""
+    methods = [each for each in STEP_METHODS if not each.__module__.startswith("pymc_polyagamma")]
+
+    def chosen(rv: Any) -> Any:
+        return max(methods, key=lambda each: each._competence(rv, rv.dtype.startswith("float")))
+
+    return [rv for rv in model.free_RVs if rv.name in detection.left and chosen(rv) is pm.NUTS]
+
+
+def why_nuts_alone(
+    model: pm.Model, detection: Detection, spoken_for: Collection[Any] = ()
+) -> str | None:
+    """Say why PyMC's default sampler is the quicker choice, or return None if it is not.
+
+    NUTS evaluates the whole density at each of its steps, whichever variables it moves. Beside our
+    step it also runs in PyMC's own loop, with no compiled sampler. That costs nothing only where a
+    variable that NUTS cannot take would hold it there anyway.
+
+    `spoken_for` are value variables that the user has given to steps other than NUTS.
+    """
+    left = left_to_nuts(model, detection)
+    left = [rv for rv in left if model.rvs_to_values[rv] not in spoken_for]
+    if not left:
+        return None
+    inputs = {
+        x: set(ancestors(inputs_of(model[x]), model.basic_RVs)) for x in detection.likelihoods
+    }
+    latents = [rv for rv in model.free_RVs if rv.name in detection.roles and rv.dtype[0] != "f"]
+    if any(rv in own for rv in latents for own in inputs.values()):
+        return None  # PyMC would flip them one at a time, with a whole evaluation for each.
+    for name, own in inputs.items():
+        if inside := [rv for rv in left if rv in own]:
+            return (
+                f"NUTS must update {_listed(inside)}, and for that evaluates the likelihood "
+                f"{name!r} anyway"
+            )
+    if model.discrete_value_vars or len(left) < len(detection.left):
+        return None
+    return f"NUTS must update {_listed(left)}, and for that evaluates every likelihood anyway"
+
+
+def _listed(variables: list[Any]) -> str:
+    names = ", ".join(repr(rv.name) for rv in variables[:_MOST_NAMED])
+    return names + (f" and {more} more" if (more := len(variables[_MOST_NAMED:])) else "")
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,12 +124,9 @@ class Explanation:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
     def _sections(self) -> list[tuple[str, dict[str, str]]]:
-        sections = {
-            "Likelihoods": self.likelihoods,
-            "Updated by PolyaGammaGibbs": self.updated,
-            "Left to other steps": self.left,
-        }
-        return [(title, entries) for title, entries in sections.items() if entries]
+        titles = ("Likelihoods", "Updated by PolyaGammaGibbs", "Left to other steps")
+        sections = zip(titles, (self.likelihoods, self.updated, self.left), strict=True)
+        return [(title, entries) for title, entries in sections if entries]
 
 
 def explain(model: pm.Model | None = None, vars: Any = None) -> Explanation:
@@ -113,7 +162,7 @@ def explain(model: pm.Model | None = None, vars: Any = None) -> Explanation:
         return Explanation(f"Pólya-Gamma sampling refuses this model. {error}", {}, {}, {})
     share = f"{len(found.roles)} of the {len(found.roles) + len(found.left)} free variables"
     summary = f"Pólya-Gamma sampling takes {share if found.left else 'the whole model'}."
-    if reason := advice.why_nuts_alone(model, found):
+    if reason := why_nuts_alone(model, found):
         summary += f" But {reason}. So NUTS alone is quicker, and is what sample() runs."
     run = _describe_run(layouts, state)
     return Explanation(summary, found.roles, found.left, found.likelihoods, run)

@@ -26,7 +26,7 @@ from pymc_polyagamma.graph.interval import CHANCE, LARGEST, POSITIVE, REAL, SMAL
 from pymc_polyagamma.graph.movement import Shape
 from pymc_polyagamma.graph.ranges import range_of
 from pymc_polyagamma.graph.traversal import has_named_dims, inputs_of, op_of, postorder, rebuild
-from pymc_polyagamma.reading.naming import written_name
+from pymc_polyagamma.reading.obstacles import written_name
 
 _COUNTS = [x.rv_type for x in (pm.Poisson, pm.NegativeBinomial, pm.Geometric, pm.HyperGeometric)]
 _BOUNDED = [x.rv_type for x in (pm.Categorical, pm.DiscreteUniform, pm.Binomial, pm.BetaBinomial)]

@@ -1,23 +1,34 @@
-"""From states to ArviZ data, by way of PyMC's own converter."""
+"""From states to ArviZ data, by way of PyMC's own converter.
 
+The statistic `lp` is PyMC's own log density. In most models it is the core's number, plus the
+constant that the audit found. Compiling takes longer than most runs, so it is the last resort.
+"""
+
+import functools
 import importlib.metadata
 import json
+import threading
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pymc.backends.base import MultiTrace
 from pymc.backends.ndarray import NDArray
 from pymc.stats.convergence import log_warnings, run_convergence_checks
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.chains.chain import Tally
+from pymc_polyagamma.core.chains.sampler import Sampler
 from pymc_polyagamma.reading import Detection
-from pymc_polyagamma.running import log_density, review
-from pymc_polyagamma.running.outputs import Draws, Outputs
-from pymc_polyagamma.running.replay import add_log_likelihood
+from pymc_polyagamma.reading.priors.gaussian import total_log_density
+from pymc_polyagamma.running import review
+from pymc_polyagamma.running.replay import Draws, Outputs, add_log_likelihood
 from pymc_polyagamma.running.run import Run
 
 _PACKAGE = "pymc_polyagamma"
@@ -25,6 +36,82 @@ try:
     _VERSION = importlib.metadata.version(_PACKAGE)
 except importlib.metadata.PackageNotFoundError:  # A copy of the source, which was not installed.
     _VERSION = "unknown"
+
+
+def lp_of_chains(
+    model: pm.Model, detection: Detection, chains: Sequence[Draws], partial: Sequence[Vector]
+) -> list[Vector]:
+    """Return the density at each draw of each chain, given the core's."""
+    audit = detection.audit
+    if np.isfinite(audit.constant) and np.isfinite(partial).all():
+        return [each + audit.constant for each in partial]
+    total = total_log_density(audit.graph, audit.graph.factors)
+    return [own["lp"] for own in Outputs(model, variables=[total.copy("lp")])(chains)]
+
+
+def lp_when_read(
+    detection: Detection, sampler: Sampler, states: Sequence[Matrix]
+) -> Callable[[slice], Matrix] | None:
+    """Return a function of the draws, if they came without a density and it can be put off."""
+    problem, constant = detection.problem, detection.audit.constant
+    if sampler.reports_lp or detection.imputers or np.isnan(constant):
+        return None
+    kept = np.array(states)  # The user may write to the draws.
+    at_ends = sampler.log_density_of()(kept[[0, -1], [0, -1]])
+
+    def compute(draws: slice) -> Matrix:
+        partial, own = Sampler(problem).log_density_of(), kept[:, draws]
+        if not np.allclose(partial(kept[[0, -1], [0, -1]]), at_ends, rtol=1e-12, atol=0):
+            warnings.warn("`lp` is NaN, as the data have been overwritten.", stacklevel=1)
+            return np.full(own.shape[:2], np.nan)
+        return constant + np.array(list(map(partial, own))) - problem.log_jacobian(own)
+
+    return compute
+
+
+def compiled_lp(model: pm.Model, detection: Detection) -> Callable[[Any], Any]:
+    function = model.compile_logp()
+    function(detection.initial_point)  # Numba compiles now, and not after each fork.
+    return function
+
+
+class _Deferred(BackendArray):
+    def __init__(self, compute: Callable[[], np.ndarray], shape: tuple[int, ...]) -> None:
+        self.shape, self.dtype = shape, np.dtype(float)
+        self._source: Callable[[], np.ndarray] | np.ndarray = compute
+        self._lock = threading.Lock()
+
+    def _read(self, key: Any = ...) -> np.ndarray:
+        """Return a copy, since all copies of the result share this object."""
+        with self._lock:
+            if not isinstance(self._source, np.ndarray):
+                self._source = np.asarray(self._source())  # The function kept the data alive.
+            return np.array(self._source[key])
+
+    def __getitem__(self, key: Any) -> Any:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def __deepcopy__(self, memo: Any) -> "_Deferred":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return indexing.as_indexable, (self._read(),)  # A stored result needs nothing of ours.
+
+
+def defer_lp(idata: Any, warmup: int, compute: Callable[[slice], np.ndarray]) -> None:
+    """Replace `lp` with what `compute` will give, by chain and draw, for a slice of the draws."""
+    for group, draws in {
+        "warmup_sample_stats": slice(warmup),
+        "sample_stats": slice(warmup, None),
+    }.items():
+        if group in idata and "lp" in idata[group]:
+            lp = idata[group]["lp"]
+            lazy = indexing.LazilyIndexedArray(
+                _Deferred(functools.partial(compute, draws), lp.shape)
+            )
+            cached = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))
+            idata[group]["lp"] = xr.Variable(lp.dims, cached)
 
 
 def value_draws(
@@ -74,7 +161,7 @@ def to_arviz(
     if run:
         say_what_ran(idata, [trace.steps for trace in run.traces])
     if run and callable(lp):
-        log_density.defer_lp(idata, run.warmup, lp)
+        defer_lp(idata, run.warmup, lp)
     return idata
 
 
@@ -105,11 +192,12 @@ def say_what_ran(idata: Any, chains: Sequence[Sequence[Tally]]) -> None:
         totals[tally.step, tally.variables] += tally.moves, tally.accepted
     steps = []
     for (step, variables), (moves, accepted) in totals.items():
-        frequency, acceptance = float(f"{moves / len(chains):.3g}"), round(accepted / moves, 3)
-        steps.append((step, variables, frequency, acceptance))
-    keys = ("step", "variables", "frequency", "acceptance")
-    listed = json.dumps([dict(zip(keys, step, strict=True)) for step in steps])
+        rates = {"frequency": float(f"{moves / len(chains):.3g}")}
+        rates["acceptance"] = round(accepted / moves, 3)
+        steps.append({"step": step, "variables": variables} | rates)
     for group in ("posterior", "sample_stats"):
         if hasattr(idata, group):  # Bare traces have no attributes.
             own = idata[group].attrs
-            own.update(step_library=_PACKAGE, step_library_version=_VERSION, steps=listed)
+            own.update(
+                step_library=_PACKAGE, step_library_version=_VERSION, steps=json.dumps(steps)
+            )

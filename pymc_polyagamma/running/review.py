@@ -19,7 +19,7 @@ from pymc_polyagamma.reading.building.audit import Audit, Point
 from pymc_polyagamma.reading.concentration import steady_density
 from pymc_polyagamma.reading.factors import Factor, ModelGraph
 from pymc_polyagamma.reading.priors.gaussian import is_gaussian
-from pymc_polyagamma.running import blas, run
+from pymc_polyagamma.running import run, threads
 
 _MOST_DRAWS, _MOST_NUMBERS = 1000, 1e6  # Of one chain, that the checks look at.
 _FEWEST_POINTS, _MOST_POINTS, _BUDGET = 2, 8, 2e6  # The last, in counted operations of ours.
@@ -44,7 +44,7 @@ def review(
     chains = [states[:: -(-len(states) // most)] for states in chains]
     cost = len(chains) * (draws * sampler.cost + sampler.tuning_cost * sampler.reports_lp)
     try:
-        with blas.one_blas_thread(), np.errstate(all="ignore"):
+        with threads.one_blas_thread(), np.errstate(all="ignore"):
             found, points = compare(audit, sampler, np.vstack(chains), np.vstack(impossible))
             if found:
                 return found

@@ -13,8 +13,7 @@ from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.chains.sampler import Sampler
 from pymc_polyagamma.core.resources import require_memory
 from pymc_polyagamma.errors import NotConjugateError, as_refusal
-from pymc_polyagamma.running.blas import one_blas_thread
-from pymc_polyagamma.running.threads import Schedule, Start, Trace
+from pymc_polyagamma.running.threads import Schedule, Start, Trace, one_blas_thread
 
 # Under PyMC's logger, so that its handler and the level that the user gave it apply.
 log = logging.getLogger("pymc.polyagamma")

@@ -10,14 +10,13 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.chains import recipe, sampler
-from pymc_polyagamma.core.chains.advice import advice
-from pymc_polyagamma.core.chains.chain import Tally
+from pymc_polyagamma.core.chains.chain import Tally, advice
 from pymc_polyagamma.core.propriety import check_propriety
-from pymc_polyagamma.core.steps.transition import LP_STAT
+from pymc_polyagamma.core.steps import LP_STAT
 from pymc_polyagamma.errors import before_first_draw
 from pymc_polyagamma.reading import Detection
-from pymc_polyagamma.reading.advice import left_to_nuts
-from pymc_polyagamma.running import blas, log_density, run, threads
+from pymc_polyagamma.reading.explanation import left_to_nuts
+from pymc_polyagamma.running import results, run, threads
 from pymc_polyagamma.running.starts import start_at, state_at, without_initval
 
 LP = "model_logp"  # PyMC's name for it, until the result is converted.
@@ -46,7 +45,7 @@ class StepPlan:
         check_propriety(self.problem, state)
         overhead = _OVERHEAD_BESIDE_OTHERS if detection.left else _PYMC_OVERHEAD
         self.sampler = sampler.Sampler(self.problem, boost=boost, overhead=overhead)
-        with blas.one_blas_thread():
+        with threads.one_blas_thread():
             self.sampler.prepare(state)
 
         self.diverging = DIVERGING_BESIDE_NUTS if left_to_nuts(model, detection) else "diverging"
@@ -58,7 +57,7 @@ class StepPlan:
             if not self.sampler.reports_lp:
                 run.log.info("`lp` will be NaN, as a draw reads few rows. Our sample() gives it.")
             elif np.isnan(self._constant):
-                self._density = log_density.compiled(model, detection)
+                self._density = results.compiled_lp(model, detection)
 
     @property
     def is_quicker_than_a_pipe(self) -> bool:
@@ -119,7 +118,7 @@ class Walk:
         self, plan: StepPlan, chain: sampler.Chain, rng: np.random.Generator, progress: _Progress
     ) -> None:
         self.plan, self._chain, self._rng, self._progress = plan, chain, rng, progress
-        self._blas = blas.one_blas_thread(plan.sampler.uses_blas)
+        self._blas = threads.one_blas_thread(plan.sampler.uses_blas)
         self._most_sent = min(_MOST_SENT, 1 + _MOST_NUMBERS_SENT // plan.problem.size)
         self._outputs = [v for v in plan.problem.variables if v.updated]
         self._imputers = [each.for_one_thread() for each in plan.imputers]
@@ -130,7 +129,7 @@ class Walk:
         cls, plan: StepPlan, point: PointType, rng: np.random.Generator, draws: int | None
     ) -> "Walk":
         start = start_at(plan.problem, point, plan.at_default(point), rng)
-        with blas.one_blas_thread(plan.sampler.uses_blas), before_first_draw():
+        with threads.one_blas_thread(plan.sampler.uses_blas), before_first_draw():
             chain = plan.sampler.chain(start.state, rng, jitter=start.jitter)
         # PyMC 5 does not say how long a chain will be, so it is reviewed whenever it has doubled.
         progress = _Progress(int(rng.integers(2**62)), draws, 1, draws or _FIRST_REVIEW)
@@ -142,7 +141,7 @@ class Walk:
 
     @classmethod
     def resume(cls, plan: StepPlan, saved: dict[str, Any], rng: np.random.Generator) -> "Walk":
-        with blas.one_blas_thread(plan.sampler.uses_blas):
+        with threads.one_blas_thread(plan.sampler.uses_blas):
             chain = plan.sampler.restore(sampler.Snapshot(**saved["chain"]))
         return cls(plan, chain, rng, _Progress(**saved["progress"]))
 

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, gammaln, logit, softmax
 
+from pymc_polyagamma.core.families.formula import NORMAL, POISSON
 from pymc_polyagamma.core.families.logit import Logit
-from pymc_polyagamma.core.families.normal import NORMAL
-from pymc_polyagamma.core.families.poisson import POISSON
 from pymc_polyagamma.core.formulas.expressions import scatter, take
 from pymc_polyagamma.core.formulas.functions import exp, log_gamma
 from pymc_polyagamma.core.record import (

@@ -8,10 +8,9 @@ from scipy import sparse
 from pymc_polyagamma.core.chains.sampler import Sampler
 from pymc_polyagamma.core.families.logit import Logit
 from pymc_polyagamma.core.families.softmax import Softmax
-from pymc_polyagamma.core.formulas.callables import ForeignFunction, ProgramFunction
 from pymc_polyagamma.core.formulas.derivatives import gradient
 from pymc_polyagamma.core.formulas.expressions import constant, join, variable
-from pymc_polyagamma.core.formulas.program import Program
+from pymc_polyagamma.core.formulas.program import ForeignFunction, Program, ProgramFunction
 from pymc_polyagamma.core.record import (
     Affine,
     Effects,

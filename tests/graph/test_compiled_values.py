@@ -14,7 +14,7 @@ from numba.core.bytecode import FunctionIdentity
 
 from pymc_polyagamma.core.formulas.functions import expm1
 from pymc_polyagamma.graph import scalar_formulas
-from pymc_polyagamma.graph.compilation import CompiledGraph, computes_the_same
+from pymc_polyagamma.graph.function import CompiledGraph, computes_the_same
 from tests.core.records import called_back
 from tests.graph.graphs import assert_right, call, frozen, function_of
 

@@ -10,9 +10,8 @@ from pytensor.tensor import xlogx
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_polyagamma.core.formulas import expressions as e
-from pymc_polyagamma.core.formulas.callables import ProgramFunction
 from pymc_polyagamma.core.formulas.derivatives import gradient
-from pymc_polyagamma.core.formulas.program import Program
+from pymc_polyagamma.core.formulas.program import Program, ProgramFunction
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.lowering import lower
 from pymc_polyagamma.graph.scalar_formulas import _FORMULAS, _LOGICAL, scalar_formula

@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 import pymc_polyagamma as pg
-from pymc_polyagamma.core.steps.transition import STAT_NAMES
+from pymc_polyagamma.core.steps import STAT_NAMES
 
 NUTS, CHANCES = Path(__file__).with_name("nuts.json"), (0.1, 0.5, 0.9)
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}

@@ -200,3 +200,22 @@ def test_no_trials_under_a_chance_that_rounds_to_one():
     assert not draws[..., 1].any()
     found, error = mean_and_error(draws[..., :1])
     assert abs(found - 1) < 4.5 * error
+
+
+def test_a_switch_whose_two_states_are_crossing_ridges():
+    x = np.array([2.9, 2.5, 3.1, 3.2, 2.8, 3.5, 3.8, 2.2, 2.6, 2.9, 3.3, 2.4, 3.5, 2.9])
+    y = np.array([63, 73, 56, 48, 78, 51, 54, 70, 64, 74, 49, 71, 45, 60])
+    with pm.Model() as model:
+        level = pt.switch(pm.Bernoulli("z", 0.2), pm.Normal("a", 5, 0.5), 5)
+        pm.Poisson("y", pt.exp(level + pm.Normal("b", 0, 0.5) * x), observed=y)
+    a, b = np.linspace(3.5, 6.5, 601)[:, None], np.linspace(-0.8, 0.2, 1001)
+
+    def evidence(level):
+        rows = stats.poisson.logpmf(y, np.exp(level[..., None] + b[:, None] * x)).sum(-1)
+        return np.exp(rows + 40) @ stats.norm.pdf(b, 0, 0.5)
+
+    on = 0.2 * np.average(evidence(a), weights=stats.norm.pdf(a[:, 0], 5, 0.5))
+    found, error = mean_and_error(1.0 * columns(fit(model), ["z"]))
+    assert error < 0.01
+    assert abs(found - on / (on + 0.8 * evidence(np.array([5.0])))) < 4.5 * error
+    assert "summed" not in pg.explain(model).updated["z"]

@@ -88,6 +88,18 @@ def test_data_that_were_set_on_the_model_are_predicted():
     np.testing.assert_allclose(found[..., 0], expit(models.beta(idata).sum(-1)))
 
 
+@pytest.mark.parametrize(
+    ("family", "far"), [(pm.Poisson, -9), (pm.Bernoulli, -9), (pm.Bernoulli, 9)]
+)
+def test_new_rows_that_put_a_parameter_out_of_its_range_are_refused(family, far):
+    with pm.Model():
+        x = pm.Data("x", [0.2, 0.4, 0.5, 0.9])
+        family("y", pm.Uniform("b", 0.5, 1) * x, observed=[0, 1, 0, 1], shape=x.shape)
+        idata = pg.sample(50, progressbar=False, random_seed=1)
+        with pytest.raises(ValueError, match="out of its range"):
+            pg.predict(idata, {"x": [0.3, far]})
+
+
 def test_a_seed_repeats_whatever_the_cores(monkeypatch):
     model = models.regression(rows=5000)
     idata, found = natively(model, draws=200), []

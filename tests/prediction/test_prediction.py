@@ -107,7 +107,7 @@ def test_transformed_variables_and_groups_under_any_prior():
         pm.Binomial("y", n=5, logit_p=effect[pm.Data("g", [0, 1, 2, 2])], observed=[1, 2, 3, 4])
         draws = posterior(s=2.0, u=[-1, 0.25, 0.75], a=-0.5)
         np.testing.assert_allclose(predict_proba(draws, {"g": [2, 0]})["mean"], expit([1, -2.5]))
-        with pytest.raises(ValueError, match="groups that were fitted"):
+        with pytest.raises(ValueError, match="takes new groups"):
             predict_proba(draws, {"g": [3]})
         with pytest.raises(ValueError, match="cannot hold"):
             predict_proba(draws, {"g": [0.5]})

@@ -14,6 +14,7 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import pymc_polyagamma as pg
+from pymc_polyagamma.reading.factors import ModelGraph
 from tests.prediction.families import FAMILIES, build
 from tests.running import models
 from tests.running.models import natively
@@ -85,7 +86,6 @@ def test_every_family_scores_a_little_below_its_fit(write):
 @pytest.mark.parametrize("write", FAMILIES)
 def test_a_fold_is_scored_without_its_own_outcomes(write):
     """The likelihoods that a fit reads are those of the other rows."""
-    from pymc_polyagamma.reading.factors import ModelGraph
 
     graph, is_kept = ModelGraph(build(write)), np.arange(60) % 3 > 0
     factor = next(x for x in graph.factors if x.name in ("y", "y_observed"))

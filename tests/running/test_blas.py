@@ -11,8 +11,8 @@ from packaging.requirements import Requirement
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pymc_polyagamma.core.chains.sampler import Chain
-from pymc_polyagamma.running import blas
-from pymc_polyagamma.running.blas import one_blas_thread
+from pymc_polyagamma.running import threads
+from pymc_polyagamma.running.threads import one_blas_thread
 from tests.running import models
 
 
@@ -59,11 +59,11 @@ class LikeMKL(threading.local):
 def install(monkeypatch):
     def install(*libraries):
         found = SimpleNamespace(select=lambda user_api: SimpleNamespace(lib_controllers=libraries))
-        monkeypatch.setattr(blas, "ThreadpoolController", lambda: found)
-        blas._libraries.cache_clear()
+        monkeypatch.setattr(threads, "ThreadpoolController", lambda: found)
+        threads._libraries.cache_clear()
 
     yield install
-    blas._libraries.cache_clear()
+    threads._libraries.cache_clear()
 
 
 def test_a_limit_for_each_thread_reaches_each_chain(install, monkeypatch):
@@ -78,7 +78,7 @@ def test_a_limit_for_each_thread_reaches_each_chain(install, monkeypatch):
 @pytest.mark.parametrize("differs", [None, "not forked", "not Apple", "other BLAS", "no BLAS call"])
 def test_accelerate_in_a_forked_process_gets_a_warning(install, monkeypatch, differs):
     install(*[LikeMKL()] * (differs == "other BLAS"))
-    monkeypatch.setattr(blas, "_IMPORTED_BY", blas._IMPORTED_BY + (differs != "not forked"))
+    monkeypatch.setattr(threads, "_IMPORTED_BY", threads._IMPORTED_BY + (differs != "not forked"))
     monkeypatch.setattr(platform, "system", lambda: "Linux" if differs == "not Apple" else "Darwin")
     monkeypatch.setattr(platform, "machine", lambda: "arm64")
     with warnings.catch_warnings(record=True, action="always") as caught:

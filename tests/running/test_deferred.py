@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from pymc_polyagamma.running.log_density import defer_lp
+from pymc_polyagamma.running.results import defer_lp
 
 LP = np.arange(6.0).reshape(2, 3)
 

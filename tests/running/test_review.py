@@ -11,7 +11,7 @@ import pytest
 
 from pymc_polyagamma import NotConjugateError, PolyaGammaGibbs, auto_assign, explain
 from pymc_polyagamma.core.chains import recipe, sampler
-from pymc_polyagamma.core.families import poisson
+from pymc_polyagamma.core.families import formula
 from pymc_polyagamma.core.families.formula import Formula
 from pymc_polyagamma.core.formulas.expressions import select
 from pymc_polyagamma.core.formulas.functions import exp
@@ -34,7 +34,7 @@ def counts():
 
 def plant(monkeypatch, error):
     family = Formula.of(lambda x, y, rows: y * x - rows * exp(x) + rows * error(x), summed=(0, 1))
-    monkeypatch.setattr(poisson, "POISSON", family)
+    monkeypatch.setattr(formula, "POISSON", family)
 
 
 def in_processes(model, **options):

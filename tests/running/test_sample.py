@@ -18,7 +18,7 @@ from scipy.special import expit
 
 from pymc_polyagamma import NotConjugateError
 from pymc_polyagamma.core.chains.sampler import Chain
-from pymc_polyagamma.running import outputs
+from pymc_polyagamma.running import replay
 from pymc_polyagamma.running import threads as chains
 from tests.running import models
 from tests.running.models import beta, groups, natively, with_step
@@ -67,7 +67,7 @@ def test_deterministics_that_cannot_be_vectorised():
 
 
 def test_a_deterministic_that_numpy_fails_on_is_compiled(monkeypatch):
-    monkeypatch.setattr(outputs, "Replay", None)
+    monkeypatch.setattr(replay, "Replay", None)
     draws = natively(models.labelled())["posterior"]
     np.testing.assert_allclose(draws["p"], expit(draws["beta"].values @ models.data()[0].T))
 

@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from pymc_polyagamma import NotConjugateError, PolyaGammaGibbs, explain, sample
+from pymc_polyagamma.core.chains.recipe import Recipe
 from pymc_polyagamma.core.plain_density import feasible_state
 from pymc_polyagamma.reading import detect
 from tests.core.records import batch_error
@@ -173,7 +174,14 @@ def test_a_peak_is_found_where_the_prior_or_the_initval_points(prior, fit, caplo
 
 
 @drivers
-def test_a_higher_peak_that_no_chain_starts_near_is_reported(fit, caplog):
+def test_a_higher_peak_that_no_chain_starts_near_is_reached_by_a_leap(fit):
+    model, grid, levels = peaks(0.5, 5)
+    assert_mean(fit(model), "c", grid, levels)
+
+
+@drivers
+def test_it_is_reported_where_there_are_no_leaps(fit, caplog, monkeypatch):
+    monkeypatch.setattr(Recipe, "_tails", lambda self: ())
     assert fit(peaks(0.5, 5)[0])["posterior"]["c"].max() < 2
     assert "another mode, which the chains missed. There, c is about 7.9" in warnings_in(caplog)
     assert "higher" in warnings_in(caplog)

@@ -13,8 +13,8 @@ from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.reading import detect
 from pymc_polyagamma.reading.building import audit
 from pymc_polyagamma.reading.priors.gaussian import total_log_density
-from pymc_polyagamma.running import log_density
-from pymc_polyagamma.running.outputs import Outputs
+from pymc_polyagamma.running import results
+from pymc_polyagamma.running.replay import Outputs
 from tests.running import models
 from tests.running.models import TRANSFORMED, assert_lp_is_pymcs, natively, with_step
 
@@ -55,8 +55,8 @@ def two_blocks():
     "build", [models.labelled, models.hierarchical, counts, models.with_missing_outcomes, occupancy]
 )
 def test_lp_is_the_cores_number_and_a_constant(monkeypatch, run, build):
-    monkeypatch.setattr(log_density, "Outputs", None)
-    monkeypatch.setattr(log_density, "compiled", None)
+    monkeypatch.setattr(results, "Outputs", None)
+    monkeypatch.setattr(results, "compiled_lp", None)
     model = build()
     idata = run(model, **TRANSFORMED)
     assert_lp_is_pymcs(model, idata)

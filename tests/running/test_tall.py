@@ -13,7 +13,7 @@ from scipy.special import expit
 from pymc_polyagamma.core.chains import sampler
 from pymc_polyagamma.core.chains.sampler import Sampler
 from pymc_polyagamma.core.tall import subsampling
-from pymc_polyagamma.core.tall.subsampled_test import RowSupply
+from pymc_polyagamma.core.tall.subsampling import RowSupply
 from tests.running.models import TRANSFORMED, assert_lp_is_pymcs, beta, natively, with_step
 
 RNG = np.random.default_rng(0)

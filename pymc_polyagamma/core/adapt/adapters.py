@@ -10,8 +10,8 @@ from pymc_polyagamma.core.adapt.settings import Settings
 from pymc_polyagamma.core.arrays import Indices, Matrix, Vector
 from pymc_polyagamma.core.families.base import GRADIENT, SINGLE_PRECISION
 from pymc_polyagamma.core.kernels.hmc import HMC
-from pymc_polyagamma.core.kernels.proposals import CrankNicolson, StudentEach
-from pymc_polyagamma.core.steps.step import Step
+from pymc_polyagamma.core.kernels.metropolis import CrankNicolson, StudentEach
+from pymc_polyagamma.core.steps import Step
 
 _ROUGHEST = 0.003  # Of the error in a whitened gradient. Badly scaled columns give more.
 

@@ -13,7 +13,7 @@ from pymc_polyagamma.core.compiled.struct import Struct, interpreted
 from pymc_polyagamma.core.families.base import GRADIENT
 from pymc_polyagamma.core.geometry.coordinates import LowRankCoordinates
 from pymc_polyagamma.core.geometry.joint import JointCoordinates
-from pymc_polyagamma.core.steps.step import Step
+from pymc_polyagamma.core.steps import Step
 
 _FIRST_SPREAD = 1e-4  # Small enough to difference over, however a parameter is scaled.
 _SHORTENINGS = 8

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from pymc_polyagamma.core.systems.routes import Route
+from pymc_polyagamma.core.systems.layout import Route
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,7 @@ from pymc_polyagamma.core.arrays import Matrix
 from pymc_polyagamma.core.kernels.hmc import NUTS
 from pymc_polyagamma.core.record import Problem
 from pymc_polyagamma.core.rows.pooled import MOST_AVERAGED
-from pymc_polyagamma.core.steps.step import Step
-from pymc_polyagamma.core.steps.transition import Observer, Transition
+from pymc_polyagamma.core.steps import Observer, Step, Transition
 from pymc_polyagamma.core.systems.workspace import Workspace
 
 _SETTLING = -1  # The number of a last window, in which only the step sizes adapt.

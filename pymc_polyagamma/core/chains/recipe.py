@@ -9,14 +9,13 @@ import numpy as np
 from pymc_polyagamma.core.adapt import adapters, metric
 from pymc_polyagamma.core.adapt.settings import Settings
 from pymc_polyagamma.core.arrays import Indices, slots
-from pymc_polyagamma.core.geometry import probing, scales
+from pymc_polyagamma.core.geometry import pairing, probing, scales
 from pymc_polyagamma.core.geometry.coordinates import (
     BlockCoordinates,
     Coordinates,
     LowRankCoordinates,
     SmoothCoordinates,
 )
-from pymc_polyagamma.core.geometry.funnel import CarryFunnel
 from pymc_polyagamma.core.geometry.joint import JointCoordinates
 from pymc_polyagamma.core.geometry.local import (
     GroupElements,
@@ -25,15 +24,12 @@ from pymc_polyagamma.core.geometry.local import (
     LocalLayout,
     find_groups,
 )
-from pymc_polyagamma.core.geometry.pairs import Pairs, find_singles, own_precisions, pair_up
-from pymc_polyagamma.core.geometry.shrinkage import CollapseCoefficients
-from pymc_polyagamma.core.geometry.slopes import ColumnSlopes, Slopes
-from pymc_polyagamma.core.kernels import exchange, gibbs, metropolis, proposals
+from pymc_polyagamma.core.geometry.scales import CarryFunnel
+from pymc_polyagamma.core.kernels import exchange, gibbs, metropolis
 from pymc_polyagamma.core.kernels.hmc import HMC, NUTS
 from pymc_polyagamma.core.record import LAPLACE, NO_COEFFICIENT
 from pymc_polyagamma.core.solvers.solver import Block
-from pymc_polyagamma.core.steps.step import Step, check_order
-from pymc_polyagamma.core.steps.transition import BOOST_STAT, SCALE_STAT
+from pymc_polyagamma.core.steps import BOOST_STAT, SCALE_STAT, Step, check_order
 from pymc_polyagamma.core.systems.density import Conditional, Quadratic
 from pymc_polyagamma.core.systems.layout import SystemLayout
 from pymc_polyagamma.core.systems.workspace import Workspace
@@ -51,7 +47,7 @@ class LocalPlan:
         self, layout: SystemLayout, boost: BoostOption, is_subsampled: bool = False
     ) -> None:
         self.groups = list(find_groups(layout)) if boost and not is_subsampled else []
-        self.shrunk: list[tuple[LocalLayout, Pairs]] = []
+        self.shrunk: list[tuple[LocalLayout, pairing.Pairs]] = []
         self.plain: list[LocalLayout] = []
         self.flipped = layout.system.indicators
         parts = layout.system.effects, layout.seen_effects(), layout.prior
@@ -60,7 +56,7 @@ class LocalPlan:
             can_shrink = all(len(rows.predictors) == 1 for rows in layout.system.likelihoods)
         for each in layout.system.local_scales:
             local = LocalLayout(each, *parts)
-            if can_shrink and (pairs := pair_up(local, *parts)):
+            if can_shrink and (pairs := pairing.pair_up(local, *parts)):
                 self.shrunk.append((local, pairs))
                 self.plain += [local] * (not each.is_binary and not layout.can_hold_omega)
             elif each.is_binary:  # An effect cannot be held while its indicator goes to zero.
@@ -68,7 +64,9 @@ class LocalPlan:
             else:
                 self.plain.append(local)
         phases = range(max(1, len(layout.phases)) if layout.by_column else 0)
-        self.singles = [find_singles(layout, k, [x for _, x in self.shrunk]) for k in phases]
+        self.singles = [
+            pairing.find_singles(layout, k, [x for _, x in self.shrunk]) for k in phases
+        ]
         drawn = {k for x in self.singles for k in x.moved.tolist()} if layout.phases else ()
         self.is_all_single = 0 < len(drawn) == layout.system.size
 
@@ -126,7 +124,7 @@ class Recipe:
         for groups in self.plan.groups:
             elements = GroupElements(self.density, groups)
             indices = elements.indices.astype(np.int64)
-            proposal = proposals.StudentEach(len(indices))
+            proposal = metropolis.StudentEach(len(indices))
             self.adapters.append(adapters.Marginals(proposal, indices))
             costs = self.pass_cost, self.pass_cost + _ELEMENT_COST * len(indices) / 2
             step = Step(
@@ -178,7 +176,7 @@ class Recipe:
                 costs = 0, self.prior_cost + block.factor_cost + block.draw_cost
                 yield Step("coefficients", draw, conditional.indices, costs, needs)
             for singles in self.plan.singles[phase : phase + 1]:
-                slopes = ColumnSlopes(likelihood, singles.pairs.effect, density, singles)
+                slopes = pairing.ColumnSlopes(likelihood, singles.pairs.effect, density, singles)
                 sweep = gibbs.ColumnGibbs(singles.pairs, slopes, correlation)
                 costs = 0, self.prior_cost + slopes.cost + _ELEMENT_COST * len(singles.moved)
                 yield Step("columns", sweep, singles.moved, costs, needs)
@@ -189,15 +187,20 @@ class Recipe:
         likelihood = self.given_omega if has_omega else self.workspace.reference
         for local, pairs in self.plan.shrunk:
             if layout.by_column:
-                slopes: Slopes = ColumnSlopes(likelihood, pairs.effect, density, singles[0])
+                slopes: pairing.Slopes = pairing.ColumnSlopes(
+                    likelihood, pairs.effect, density, singles[0]
+                )
             else:
-                slopes = Slopes(likelihood, pairs.effect)
-            if isinstance(slopes, ColumnSlopes) and self.boost:
+                slopes = pairing.Slopes(likelihood, pairs.effect)
+            if isinstance(slopes, pairing.ColumnSlopes) and self.boost:
                 kernel = exchange.Exchange(density, local.indices, pairs, slopes)
                 cost = 2 * (self.pass_cost + slopes.cost) + layout.values_cost
                 exchanges.append(Step("exchange", kernel, local.indices[:0], (0, cost), self.tau))
                 exchanges[-1].frequency = 1 / 2
-            pair, needs = CollapseCoefficients(density, local, pairs, slopes), ["ω0"] * has_omega
+            pair, needs = (
+                pairing.CollapseCoefficients(density, local, pairs, slopes),
+                ["ω0"] * has_omega,
+            )
             step = self._elementwise("shrinkage", pair, local, slopes.cost, needs + self.tau)
             if not has_omega and isinstance(step.kernel, metropolis.ElementwiseMetropolis):
                 step.kernel = metropolis.DelayedAcceptance(step.kernel, likelihood)
@@ -213,7 +216,7 @@ class Recipe:
         system, held = self.system, [(x.coefficient, x.prior) for _, x in self.plan.shrunk]
         costs, value, singles = (self.pass_cost, self.pass_cost), slots([]), self.plan.singles
         if self.assignment.is_separated and not held and self._has("separated stretch"):
-            held = [own_precisions(system.effects, self.layout.prior, system.size)]
+            held = [pairing.own_precisions(system.effects, self.layout.prior, system.size)]
         if held and len(singles) == 1 and singles[0].intercept != NO_COEFFICIENT:
             pairs, intercept, *_ = singles[0]
             held, value = [(slots([*pairs.coefficient, intercept]), pairs.prior)], pairs.value
@@ -246,7 +249,7 @@ class Recipe:
         is_concave = all(x.family.is_concave for x in system.likelihoods)
         affordable = self.settings.overhead / (2 * (self.pass_cost + self.layout.values_cost))
         for more in (system.parameters, [] if is_concave else np.r_[system.coefficients]):
-            leaping += list(more) * (len(leaping) + len(more) < affordable)
+            leaping += list(more) if len(leaping) + len(more) < affordable else []
         for index in () if self.subsampling else dict.fromkeys(leaping):
             yield self._alone("tail", np.array([index]), self.pass_cost, 1)
         if len(system.ridge):
@@ -349,15 +352,15 @@ class Recipe:
         needs: Sequence[str],
         least_repeats: int = 1,
     ) -> Step:
-        proposal: proposals.Proposal
+        proposal: metropolis.Proposal
         if name.startswith("indicators"):
-            proposal, least_repeats = proposals.FlipOne(), len(indices)
+            proposal, least_repeats = metropolis.FlipOne(), len(indices)
         elif name.startswith("integers"):
-            proposal, least_repeats = proposals.JumpOne(self.system.reaches), 4 * len(indices)
+            proposal, least_repeats = metropolis.JumpOne(self.system.reaches), 4 * len(indices)
         elif name in ("joint", "tail"):  # They need no fitting.
-            proposal = proposals.CrankNicolson(np.zeros(len(indices)), 1.0, math.pi)
+            proposal = metropolis.CrankNicolson(np.zeros(len(indices)), 1.0, math.pi)
         else:
-            proposal = proposals.CrankNicolson(np.zeros(len(indices)), 0.5, len(indices) ** -0.5)
+            proposal = metropolis.CrankNicolson(np.zeros(len(indices)), 0.5, len(indices) ** -0.5)
             draws = self.settings.draws_per_dimension * len(indices) * (least_repeats > 0)
             self.adapters.append(adapters.Covariance(proposal, self.density.state, indices, draws))
         costs = costs[0], costs[1] + self.layout.values_cost
@@ -373,7 +376,7 @@ class Recipe:
         self, name: str, elements: LocalElements, local: LocalLayout, cost: float, needs: list[str]
     ) -> Step:
         size = len(local.indices)
-        proposal = proposals.FlipEach() if local.is_binary else proposals.WalkEach(size, 2.0)
+        proposal = metropolis.FlipEach() if local.is_binary else metropolis.WalkEach(size, 2.0)
         costs = cost, cost + self.layout.values_cost + _ELEMENT_COST * size
         step = Step(
             name, metropolis.ElementwiseMetropolis(elements, proposal), local.indices, costs, needs

@@ -8,30 +8,35 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.sparse import eye_array
 
 from pymc_polyagamma.core.adapt.settings import Settings
 from pymc_polyagamma.core.adapt.tuner import Tuner
 from pymc_polyagamma.core.arrays import Matrix, Vector, Words
+from pymc_polyagamma.core.chains import chain, start
 from pymc_polyagamma.core.chains.chain import Chain, Snapshot
 from pymc_polyagamma.core.chains.recipe import BoostOption, LocalPlan, Recipe
 from pymc_polyagamma.core.chains.start import Origin, find_origin, place_chain
-from pymc_polyagamma.core.chains.trial import pays, propose_subsampling
 from pymc_polyagamma.core.compiled.foreign import passing_failures_on
 from pymc_polyagamma.core.compiled.jit import no_garbage_collection
 from pymc_polyagamma.core.compiled.struct import compile_classes
-from pymc_polyagamma.core.geometry.funnel import Funnel
 from pymc_polyagamma.core.geometry.probing import Assignment
-from pymc_polyagamma.core.record import Problem
+from pymc_polyagamma.core.geometry.scales import Funnel
+from pymc_polyagamma.core.record import Affine, Effects, GaussianRows, Problem, System
 from pymc_polyagamma.core.rows.interface import RowLayout
-from pymc_polyagamma.core.steps.step import Step
-from pymc_polyagamma.core.steps.transition import STAT_NAMES, Transition
-from pymc_polyagamma.core.systems.layout import SystemLayout
-from pymc_polyagamma.core.systems.mixtures import given_precisions
-from pymc_polyagamma.core.systems.routes import Route
-from pymc_polyagamma.core.systems.workspace import Workspace
-from pymc_polyagamma.core.tall.subsampled_test import Correction
-from pymc_polyagamma.core.tall.subsampling import Subsampling, compile_subsampling, tall_parts
-from pymc_polyagamma.core.tall.surrogate import Expansion
+from pymc_polyagamma.core.steps import STAT_NAMES, Step, Transition
+from pymc_polyagamma.core.systems.layout import Route, SystemLayout
+from pymc_polyagamma.core.systems.prior import given_precisions
+from pymc_polyagamma.core.systems.workspace import Reference, Workspace
+from pymc_polyagamma.core.tall.expansion import Expansion
+from pymc_polyagamma.core.tall.subsampling import (
+    Correction,
+    SubsampledTest,
+    Subsampling,
+    compile_subsampling,
+    expand_tall_parts,
+    tall_parts,
+)
 from pymc_polyagamma.core.variates.stream import Random, new_stream
 
 __all__ = ["Chain", "Sampler", "Snapshot"]
@@ -41,6 +46,11 @@ _WHOLE_SHARE = 0.2  # The cost of the sweeps that read all the rows, beside the 
 _LONGEST_LP_PASS = 1e6  # For a driver that has an overhead, and so cannot put the pass off.
 # Subsampled draws take less time than preparing for them, so a few sweeps each come nearly free.
 _SUBSAMPLED_OVERHEAD = 30_000.0
+_RIDGE = 1e-7  # As a share of each effect's curvature, so that collinear ones have a peak.
+_NEWTON_TOLERANCE, _MOST_NEWTON_STEPS = 0.05, 30
+_LEAST_ACCEPTANCE = 0.4
+_LEAST_GAIN = 1.5
+_WINDOWS_TO_ARRIVE = 2  # Near the centre. Until then, the trial reads all the rows.
 
 
 def lay_out(
@@ -58,10 +68,6 @@ def lay_out(
 def check_boost(boost: object) -> None:
     if not isinstance(boost, bool | np.bool_) and boost != "auto":
         raise ValueError(f"`boost` must be 'auto', True or False, not {boost!r}.")
-
-
-def _unused_stream() -> Words:
-    return new_stream(np.random.default_rng(0))
 
 
 def _every_step(layout: SystemLayout) -> Assignment:
@@ -131,7 +137,7 @@ class Sampler:
         self._subsampling = subsampling
         self._local_plans = [LocalPlan(x, self.boost, bool(subsampling)) for x in self.layouts]
         state = np.zeros(self.problem.size)
-        trial = self._build(state, _unused_stream(), 1, list(map(_every_step, self.layouts)))
+        trial = self._build(state, new_stream(), 1, list(map(_every_step, self.layouts)))
         compile_classes()
         tuner, self._sweep_cost = self._tuner(trial), trial.transition.sweep_cost()
         self.cost = trial.transition.sweeps * self._sweep_cost
@@ -234,7 +240,7 @@ class Sampler:
 
     def restore(self, snapshot: Snapshot, threads: int = 1) -> Chain:
         """Make a chain that goes on exactly as the one in the snapshot would have."""
-        chain = self._build(snapshot.state, _unused_stream(), threads)
+        chain = self._build(snapshot.state, new_stream(), threads)
         chain.tuner = self._tuner(chain) if snapshot.window else None
         chain.load(snapshot)
         return chain
@@ -272,3 +278,47 @@ class Sampler:
         """Return after how many subsampled sweeps there is one that reads all the rows."""
         subsampled = sum(step.cost(step.frequency) for step in steps if not step.uses_omega)
         return 1 + math.ceil(self._whole_cost / (_WHOLE_SHARE * subsampled))
+
+
+def propose_subsampling(workspace: Workspace) -> Subsampling | None:
+    """Expand the rows, if the counted costs allow a gain. The workspace must be at the mode."""
+    layout = workspace.layout
+    if layout.system.is_varying:
+        workspace.load_reference(_at_likeliest_effects(workspace))
+    if (expansion := expand_tall_parts(layout, workspace.reference)) is None:
+        return None
+    subsampling = Subsampling(layout, expansion)
+    cost = subsampling.test_cost() + subsampling.evaluate_cost
+    return subsampling if _LEAST_GAIN * cost < layout.rows.evaluate_cost else None
+
+
+def _at_likeliest_effects(workspace: Workspace) -> Reference:
+    """Climb the likelihood alone. Where subsampling can pay, no prior moves the posterior far."""
+    rows, reference, size = workspace.layout.rows, workspace.reference, workspace.layout.effects
+    (first, second), each, none = rows.curvature_pattern, np.arange(size), np.zeros(size, np.int64)
+    curvature = np.bincount(first, abs(reference.gram) * (first == second), size)
+    ridge = np.where(curvature > 0, _RIDGE * curvature, 1.0)
+    prior = GaussianRows("", Affine(-reference.anchor, (), eye_array(size).tocsr()), ridge, none)
+    effects = Effects(size, each, each, none, np.ones(size))
+    system = System(slice(0, size), effects, (), (prior,), None, none[:0])
+    plain = Workspace(SystemLayout(system, none, rows), reference.anchor.copy())
+    plain.load_reference(workspace.save_reference())
+    start.climb(plain, _NEWTON_TOLERANCE, _MOST_NEWTON_STEPS)
+    return plain.save_reference()
+
+
+def pays(subsampling: Subsampling, trial: chain.Chain) -> bool:
+    """Tune a subsampled chain, and judge by its last window."""
+    test, pass_cost = trial.transition.correction, subsampling.layout.rows.evaluate_cost
+    assert isinstance(test, SubsampledTest)
+    while count := trial.tuning_left:
+        if test.period == 1 and trial.tuner and trial.tuner.number >= _WINDOWS_TO_ARRIVE:
+            return False
+        test.tests = test.far_tests = test.passed = test.spans = 0
+        trial.draw(count)
+    if test.passed <= _LEAST_ACCEPTANCE * test.tests:
+        return False
+    cost = subsampling.evaluate_cost + subsampling.test_cost(test.spans / test.tests)
+    cost += 2 * pass_cost * test.far_tests / test.tests
+    # A chain that moves with the chance a gains a/(2 − a) effective draws with each try.
+    return _LEAST_GAIN * cost * (2 * test.tests / test.passed - 1) < pass_cost

@@ -188,11 +188,7 @@ def place_chain(
 
 def _log_density(workspaces: Sequence[Workspace]) -> float:
     """Add up the systems' log densities. Some terms count twice, so it is only a guide."""
-    total = 0.0
-    for workspace in workspaces:
-        if not workspace.values.refresh():
-            return -math.inf
-        total += workspace.density.exact(VALUE) + workspace.values.log_density()
+    total = sum(workspace.density.posterior(VALUE) for workspace in workspaces)
     return total if math.isfinite(total) else -math.inf
 
 

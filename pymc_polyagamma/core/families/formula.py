@@ -12,8 +12,9 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.compiled.loops import copy, dot
 from pymc_polyagamma.core.families import base
-from pymc_polyagamma.core.formulas import derivatives, functions
-from pymc_polyagamma.core.formulas.expressions import Expression, elementwise, select, variable
+from pymc_polyagamma.core.formulas import derivatives, expressions, functions
+from pymc_polyagamma.core.formulas.expressions import Expression
+from pymc_polyagamma.core.formulas.functions import exp
 from pymc_polyagamma.core.formulas.intervals import enclose
 from pymc_polyagamma.core.formulas.machine import Machine
 from pymc_polyagamma.core.formulas.program import Program
@@ -40,7 +41,7 @@ class Formula(base.Family):
     @classmethod
     def of(cls, density: Callable[..., Expression], summed: Sequence[int]) -> "Formula":
         """Make a family from a function of its predictors and givens."""
-        inputs = list(map(variable, inspect.signature(density).parameters))
+        inputs = list(map(expressions.variable, inspect.signature(density).parameters))
         return cls(density(*inputs), inputs, summed)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -53,7 +54,7 @@ class Formula(base.Family):
 
     def log_density(self, predictors: base.Inputs, givens: base.Inputs) -> np.ndarray:
         inputs = dict(zip(self.inputs, [*predictors, *givens], strict=True))
-        return elementwise(self.density, inputs)
+        return expressions.elementwise(self.density, inputs)
 
     def falls(
         self, predictors: base.Inputs, givens: base.Inputs
@@ -125,7 +126,7 @@ class Formula(base.Family):
         least = base.LEAST_CURVATURE * is_counted
         matrix = hessian if self.is_exact else _clipped(hessian, is_diagonal=len(pairs) == len(own))
         weights = [sum(matrix[k]) + least if m == base.ALONE else -matrix[k][m] for k, m in pairs]
-        sections = [parts[base.GRADIENT] | dict(enumerate(weights, 1 + len(slopes)))]
+        sections: list[Any] = [parts[base.GRADIENT] | dict(enumerate(weights, 1 + len(slopes)))]
         for wanted in range(1, 1 + sum(parts)):
             chosen = [parts[flag] for flag in parts if wanted & flag]
             sections.append({k: x for part in chosen for k, x in part.items()})
@@ -152,8 +153,10 @@ def _clipped(hessian: list[list[Expression]], is_diagonal: bool) -> list[list[An
         column = {j: functions.sqrt(_positive_part(rest[j][j]))}
         for i in range(j + 1, size):
             entry, most = rest[i][j] / column[j], functions.sqrt(_positive_part(rest[i][i]))
-            entry = select(abs(entry) < most, entry, select(entry < 0, -most, most))
-            column[i] = select(column[j] > 0, entry, 0.0)
+            entry = expressions.select(
+                abs(entry) < most, entry, expressions.select(entry < 0, -most, most)
+            )
+            column[i] = expressions.select(column[j] > 0, entry, 0.0)
         for i, k in itertools.product(column, repeat=2):
             rest[i][k] -= column[i] * column[k]
             total[i][k] += column[i] * column[k]
@@ -161,7 +164,7 @@ def _clipped(hessian: list[list[Expression]], is_diagonal: bool) -> list[list[An
 
 
 def _positive_part(x: Expression) -> Expression:
-    return select((x > 0) * (x < math.inf), x, 0.0)
+    return expressions.select((x > 0) * (x < math.inf), x, 0.0)
 
 
 class FormulaEvaluator(base.Evaluator):
@@ -188,3 +191,18 @@ class FormulaEvaluator(base.Evaluator):
 
     def curve(self, givens: Matrix) -> None:
         self.evaluate(givens, _CURVE)
+
+
+def _normal(residual: Expression, precision: Expression) -> Expression:
+    """These rows are Gaussian as they stand, so their ω is just their precision."""
+    return -0.5 * precision * (residual * residual)
+
+
+def _poisson(log_mean: Expression, count: Expression, rows: Expression) -> Expression:
+    """`rows` is 1 until equal rows are merged."""
+    return count * log_mean - expressions.times(rows, exp(log_mean))
+
+
+NORMAL = Formula.of(_normal, summed=(0,))
+POISSON = Formula.of(_poisson, summed=(0, 1))
+POISSON.is_concave = NORMAL.is_concave = NORMAL.is_quadratic = True

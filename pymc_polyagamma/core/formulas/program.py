@@ -1,11 +1,14 @@
-"""Lays expressions out as the machine's instructions."""
+"""Lays expressions out as the machine's instructions, and as functions for compiled code."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pymc_polyagamma.core.arrays import aligned_zeros, slots
+from pymc_polyagamma.core.arrays import Matrix, Vector, aligned_zeros, slots
+from pymc_polyagamma.core.compiled import foreign, loops
+from pymc_polyagamma.core.compiled.struct import Struct
 from pymc_polyagamma.core.formulas import expressions, machine
 from pymc_polyagamma.core.formulas.machine import OPERATIONS, WORDS, Machine
 
@@ -144,3 +147,58 @@ class _Writer:
             table = self.matrices if x.op == "matrix" else self.indices
             self._add(x.op, x.size, place, *sources, sum(map(len, table)), length)
             table.append(x.detail.ravel("F" if x.size > length else "C"))  # Long loops are quick.
+
+
+class Function(Struct):
+    """One thread's copy of a function. Its caller writes `inputs`, and reads `outputs`.
+
+    This base has no inputs, and is the constant 1.
+    """
+
+    inputs: Vector
+    outputs: Vector
+
+    def __init__(self) -> None:
+        self.inputs, self.outputs = np.zeros(0), np.ones(1)
+
+    def run(self) -> bool:
+        """Fill `outputs`, and say whether the inputs were valid and the outputs are finite."""
+        return True
+
+    def run_each(self, points: Matrix, results: Matrix) -> None:
+        for k in range(len(points)):
+            loops.copy(points[k], self.inputs)
+            self.run()
+            loops.copy(self.outputs, results[k])
+
+
+class ProgramFunction(Function):
+    """The first section of a program."""
+
+    machine: Machine
+
+    def __init__(self, program: Program) -> None:
+        self.machine, start = program.machine(), program.input_size
+        self.inputs = self.machine.numbers[:start]
+        self.outputs = self.machine.numbers[start : start + program.output_size]
+
+    def run(self) -> bool:
+        self.machine.run(0)
+        outputs, faults = self.outputs, 0
+        for k in range(len(outputs)):
+            faults += not abs(outputs[k]) < math.inf
+        return faults == 0
+
+
+class ForeignFunction(Function):
+    """An ``int64 f(double *inputs, double *outputs)`` that returns 0 if all is well."""
+
+    call: foreign.ForeignCall
+
+    def __init__(self, address: int, inputs: int, outputs: int, owner: object) -> None:
+        self.inputs, self.outputs = np.zeros(inputs), np.zeros(outputs)
+        self.call = foreign.ForeignCall(address, self.inputs, self.outputs)
+        self.owner = owner  # The address is good only while this lives.
+
+    def run(self) -> bool:
+        return self.call.run() == 0

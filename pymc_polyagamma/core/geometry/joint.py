@@ -20,7 +20,7 @@ from pymc_polyagamma.core.compiled import runs
 from pymc_polyagamma.core.compiled.loops import add_multiple, clear, copy, dot, multiply
 from pymc_polyagamma.core.compiled.struct import Struct, interpreted
 from pymc_polyagamma.core.families.base import GIVENS_GRADIENT
-from pymc_polyagamma.core.formulas.callables import Function
+from pymc_polyagamma.core.formulas.program import Function
 from pymc_polyagamma.core.geometry.coordinates import SmoothCoordinates
 from pymc_polyagamma.core.record import NO_COEFFICIENT, Values
 from pymc_polyagamma.core.solvers.solver import Block

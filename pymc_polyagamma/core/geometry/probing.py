@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Indices
 from pymc_polyagamma.core.families.base import VALUE
-from pymc_polyagamma.core.geometry.funnel import Funnel, find_funnels
+from pymc_polyagamma.core.geometry.scales import Funnel, find_funnels
 from pymc_polyagamma.core.record import NO_COEFFICIENT
 from pymc_polyagamma.core.state import Variable
 from pymc_polyagamma.core.systems.workspace import Workspace

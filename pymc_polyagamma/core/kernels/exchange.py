@@ -12,8 +12,7 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Indices, Matrix, Slots, Vector, aligned_zeros, slots
 from pymc_polyagamma.core.compiled.loops import copy, dot
 from pymc_polyagamma.core.families.base import VALUE
-from pymc_polyagamma.core.geometry.pairs import UNSEEN, Pairs
-from pymc_polyagamma.core.geometry.slopes import ColumnSlopes
+from pymc_polyagamma.core.geometry.pairing import UNSEEN, ColumnSlopes, Pairs
 from pymc_polyagamma.core.kernels.kernel import Kernel, acceptance_probability
 from pymc_polyagamma.core.record import NO_COEFFICIENT
 from pymc_polyagamma.core.rows.columns import Columns

@@ -9,15 +9,12 @@ import numpy as np
 
 from pymc_polyagamma.core.arrays import Slots, Vector, aligned_zeros
 from pymc_polyagamma.core.compiled.loops import clear, copy
-from pymc_polyagamma.core.geometry.pairs import Pairs
-from pymc_polyagamma.core.geometry.slopes import ColumnSlopes
+from pymc_polyagamma.core.geometry.pairing import ColumnSlopes, Pairs
 from pymc_polyagamma.core.kernels.kernel import Kernel
 from pymc_polyagamma.core.record import LAPLACE, NO_COEFFICIENT
 from pymc_polyagamma.core.solvers.assembly import TermAssembly
 from pymc_polyagamma.core.systems.density import Conditional, Density, Quadratic
-from pymc_polyagamma.core.systems.mixtures import HeavyPrior
-from pymc_polyagamma.core.variates.deviates import gamma, inverse_gaussian
-from pymc_polyagamma.core.variates.stream import Random, normal
+from pymc_polyagamma.core.variates.stream import Random, gamma, inverse_gaussian, normal
 
 _MOST_FAILURES = 500  # In a row: more than a visit to an extreme scale would cause.
 _LEAST_RESIDUAL = 1e-100  # A chain may start at exactly zero.
@@ -41,8 +38,8 @@ class OmegaGibbs(Kernel):
         clear(likelihood.slope)
         clear(likelihood.gram)
         likelihood.stamp += 1
-        key = int(random.uniform() * 2.0**53)
-        density.rows.augment(density.effects, self.phase, key, likelihood.slope, likelihood.gram)
+        key, effects = int(random.uniform() * 2.0**53), density.effects[None]
+        density.rows.weigh(effects, self.phase, key, likelihood.slope, likelihood.gram)
 
 
 class BlockGibbs(Kernel):
@@ -141,15 +138,13 @@ class PrecisionGibbs(Kernel):
     """
 
     density: Density
-    prior: HeavyPrior
 
     def __init__(self, density: Density) -> None:
         super().__init__()
-        assert isinstance(density.prior, HeavyPrior)
-        self.density, self.prior = density, density.prior
+        self.density = density
 
     def move(self, random: Random) -> None:
-        density, prior = self.density, self.prior
+        density, prior = self.density, self.density.prior
         density.update_effects()
         prior.log_density(density.effects, density.values.numbers)
         for k in range(len(prior.rows)):

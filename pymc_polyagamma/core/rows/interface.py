@@ -9,17 +9,21 @@ from pymc_polyagamma.core.arrays import Indices, Matrix, Vector
 from pymc_polyagamma.core.compiled.struct import Struct, interface
 from pymc_polyagamma.core.rows.tiling import Pattern
 
+CURVATURE = -1  # In place of a phase.
+
 
 class Rows(Struct):
     """One chain's passes over some rows. Each adds to `gradient`, over the effects, and `gram`."""
 
     @interface
-    def augment(
-        self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
-    ) -> None:
-        """Draw ω from the stream with the seed `key`, and add AᵀΩA and Aᵀ(κ − ωψ).
+    def weigh(self, effects: Matrix, phase: int, key: int, gradient: Vector, gram: Vector) -> None:
+        """Add a quadratic's slope and Gram matrix: the one given ω, or that of the `CURVATURE`.
 
-        A softmax does this for class number `phase`, given the other classes.
+        The first draws ω at one row of `effects`, from the stream with the seed `key`, and adds
+        Aᵀ(κ − ωψ) and AᵀΩA. A softmax does so for class number `phase`, given the other classes.
+
+        The second averages over the rows of `effects`, and positive weights as square roots. A
+        plain mean would follow the steep side of a skewed posterior, and so be too narrow.
         """
 
     @interface
@@ -27,20 +31,12 @@ class Rows(Struct):
         """Return the log likelihood, add its gradient, or both."""
         raise NotImplementedError
 
-    @interface
-    def curve(self, effects: Matrix, gradient: Vector, gram: Vector) -> None:
-        """Add the gradient and minus the Hessian, each averaged over the rows of `effects`.
-
-        Positive weights are averaged as square roots. A plain mean would be dominated by the steep
-        side of a skewed posterior, and make the Gaussian approximation too narrow.
-        """
-
 
 class RowLayout(Protocol):
     """What all chains share of some rows. Costs are counted operations, in about nanoseconds."""
 
-    pattern: Pattern  # Of the Gram matrix from `Rows.augment`.
-    curvature_pattern: Pattern  # Of the curvature from `Rows.curve`.
+    pattern: Pattern  # Of the Gram matrix given ω.
+    curvature_pattern: Pattern
     class_effects: Sequence[np.ndarray]  # Those in each class's logit, if the rows are a softmax.
     unswept_effects: Sequence[np.ndarray]  # Those in the predictors of rows that have no ω.
     is_augmented: bool  # Whether all the rows have an ω.
@@ -65,23 +61,16 @@ class StackedRows(Rows):
         sizes = [len(each.curvature_pattern.first) for each in layouts]
         self.curvature_starts = np.cumsum([0, *sizes])
 
-    def augment(
-        self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
-    ) -> None:
+    def weigh(self, effects: Matrix, phase: int, key: int, gradient: Vector, gram: Vector) -> None:
+        starts = self.curvature_starts if phase == CURVATURE else self.gram_starts
         for k in range(len(self.parts)):
-            own = gram[self.gram_starts[k] : self.gram_starts[k + 1]]
-            self.parts[k].augment(effects, phase, key, gradient, own)
+            self.parts[k].weigh(effects, phase, key, gradient, gram[starts[k] : starts[k + 1]])
 
     def evaluate(self, effects: Vector, wanted: int, gradient: Vector) -> float:
         total = 0.0
         for part in self.parts:
             total += part.evaluate(effects, wanted, gradient)
         return total
-
-    def curve(self, effects: Matrix, gradient: Vector, gram: Vector) -> None:
-        for k in range(len(self.parts)):
-            own = gram[self.curvature_starts[k] : self.curvature_starts[k + 1]]
-            self.parts[k].curve(effects, gradient, own)
 
 
 class StackedLayout(RowLayout):

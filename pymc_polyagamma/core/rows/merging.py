@@ -35,10 +35,6 @@ class Merge:
         return Merge(self.kept[order], np.argsort(order)[self.target])
 
 
-def no_merge(size: int) -> Merge:
-    return Merge(np.arange(size), np.arange(size))
-
-
 def merge_repeats(parts: Sequence[Affine], size: int) -> Merge:
     """Merge the rows that are identical in every part, keeping the order of first appearance."""
     key = sum((_project(part, number) for number, part in enumerate(parts)), np.zeros(size))

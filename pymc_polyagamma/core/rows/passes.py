@@ -6,19 +6,80 @@ from typing import Any
 
 import numpy as np
 
-from pymc_polyagamma.core.arrays import Indices, Matrix, Tiles, Vector, aligned_zeros
+from pymc_polyagamma.core.arrays import Indices, Matrix, Tiles, Vector, Words, aligned_zeros
 from pymc_polyagamma.core.compiled.loops import clear, copy
+from pymc_polyagamma.core.compiled.struct import Struct
 from pymc_polyagamma.core.families import base
 from pymc_polyagamma.core.record import Affine, LikelihoodRows
 from pymc_polyagamma.core.rows import interface, merging
 from pymc_polyagamma.core.rows.design import Design, make_design
-from pymc_polyagamma.core.rows.omega import SLOW_SHAPE, Omega, make_omega, omega_cost
 from pymc_polyagamma.core.rows.tiling import Pattern, Tiling, tile, tile_shape
+from pymc_polyagamma.core.variates import general, unit
+from pymc_polyagamma.core.variates.stream import new_stream, seed_stream
 
+# Above this shape a variate's cost grows linearly. A dispersion under a wide prior can get this
+# large, where the data are nearly Poisson and Gibbs steps hardly move the coefficients anyway.
+SLOW_SHAPE = 1e10
+_UNIT_COST, _JUMPS_COST, _PEELED_COST = 6.0, 25.0, 250.0
 # Single trials have a faster sampler, so a handful of repeats among them is not worth merging.
 _WORTH_MERGING = 0.8
 # A coupled curvature holds each design once for each predictor. Past this size, do without.
 _LARGEST_CONTRASTS = 5e7
+
+
+class Omega(Struct):
+    """A source of variates for single trials, on the random stream with the index `number`."""
+
+    number: int
+    stream: Words
+    workspace: Vector
+
+    def __init__(self, number: int, workspace: Vector) -> None:
+        self.number, self.stream, self.workspace = number, new_stream(), workspace
+
+    def restart(self, key: int) -> None:
+        seed_stream(self.stream, key, self.number)
+
+    def fill(self, trials: Vector, logits: Vector, omega: Vector) -> None:
+        """Draw PG(trials, logits). A tile's padding gets draws too, which multiply zeros."""
+        unit.fill_unit(self.stream, self.workspace, logits, omega)
+
+
+class GeneralOmega(Omega):
+    """For any number of trials, up to `limit`. Beyond it ω is NaN, and no move given ω is made."""
+
+    limit: float
+
+    def fill(self, trials: Vector, logits: Vector, omega: Vector) -> None:
+        limit, is_beyond = self.limit, False
+        for i in range(len(trials)):
+            is_beyond |= trials[i] > limit
+        if is_beyond:
+            for i in range(len(omega)):
+                omega[i] = math.nan
+            return
+        general.fill_general(self.stream, self.workspace, trials, logits, omega)
+
+
+def make_omega(
+    number: int, single_trials: bool, fixed_counts: bool, workspace: Vector | None = None
+) -> Omega:
+    """Make a source. Those that never run at once may share one `general_workspace`."""
+    if workspace is None:
+        workspace = unit.unit_workspace() if single_trials else general.general_workspace()
+    if single_trials:
+        return Omega(number, workspace)
+    omega = GeneralOmega(number, workspace)
+    omega.limit = general.MAX_SHAPE if fixed_counts else SLOW_SHAPE
+    return omega
+
+
+def omega_cost(trials: Vector, is_whole: bool) -> float:
+    """Return the counted operations of a variate for each row, in about nanoseconds."""
+    if is_whole and np.all(trials == 1):
+        return _UNIT_COST * len(trials)
+    summed = _UNIT_COST * (2 + trials) + _JUMPS_COST * ((trials % 1 > 0) | (not is_whole))
+    return float(np.where(trials < general.SUM_LIMIT, summed, _PEELED_COST).sum())
 
 
 def _choose_merge(rows: LikelihoodRows) -> tuple[merging.Merge, bool]:
@@ -30,7 +91,7 @@ def _choose_merge(rows: LikelihoodRows) -> tuple[merging.Merge, bool]:
         is_single = trials.is_constant and bool(np.all(trials.offset == 1))
         is_single &= len(merge.kept) >= _WORTH_MERGING * len(rows)
         if is_single or merge.add_up(trials).offset.max(initial=0) > SLOW_SHAPE:
-            merge = merging.no_merge(len(rows))
+            merge = merging.Merge(np.arange(len(rows)), np.arange(len(rows)))
     for sparse in (x.sparse for x in rows.predictors[:1]):
         if sparse is not None:
             merge = merge.grouped_by(sparse)
@@ -111,7 +172,7 @@ class TiledRows(interface.RowLayout):
         count = len(self.offsets)
         tiles = slice(count * share // shares, count * (share + 1) // shares)
         if not self.family.is_augmented:
-            return (QuadraticPasses if self.family.is_quadratic else Passes)(self, tiles)
+            return Passes(self, tiles)
         omega = make_omega(stream, self.single_trials, self.fixed_counts, workspace)
         return AugmentedPasses(self, tiles, omega)
 
@@ -121,7 +182,7 @@ def _starts(tilings: Sequence[Tiling]) -> Indices:
 
 
 class Passes(interface.Rows):
-    """One chain's passes over a range of tiles. Without ω, `augment` has nothing to add."""
+    """One chain's passes over a range of tiles. Normal rows need no ω to be quadratic."""
 
     evaluator: base.Evaluator
     offsets: Tiles
@@ -134,6 +195,7 @@ class Passes(interface.Rows):
     contrasts: tuple[Design, ...]
     contrast_starts: Indices
     averages_roots: bool
+    is_quadratic: bool
     weights: Matrix
 
     def __init__(self, layout: TiledRows, tiles: slice) -> None:
@@ -152,11 +214,11 @@ class Passes(interface.Rows):
         self.contrast_starts = _starts(layout.contrasts)
         self.averages_roots = layout.family.has_positive_weights(layout.pairs)
         self.weights = aligned_zeros(len(layout.pairs), height)
+        self.is_quadratic = layout.family.is_quadratic
 
-    def augment(
-        self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
-    ) -> None:
-        pass
+    def weigh(self, effects: Matrix, phase: int, key: int, gradient: Vector, gram: Vector) -> None:
+        if phase == interface.CURVATURE or self.is_quadratic:
+            self.curve(effects, gradient, gram)
 
     def evaluate(self, effects: Vector, wanted: int, gradient: Vector) -> float:
         evaluator, total = self.evaluator, 0.0
@@ -210,15 +272,6 @@ class Passes(interface.Rows):
         return tile_number if is_fixed else 0
 
 
-class QuadraticPasses(Passes):
-    """Nothing is drawn, since the curvature of Normal rows is the same everywhere."""
-
-    def augment(
-        self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
-    ) -> None:
-        self.curve(effects[None], gradient, gram)
-
-
 class AugmentedPasses(Passes):
     """Adds the pass that draws ω."""
 
@@ -231,14 +284,15 @@ class AugmentedPasses(Passes):
         self.omega, self.gram_starts = omega, _starts(layout.tilings)
         self.variates = aligned_zeros(layout.offsets.shape[2])
 
-    def augment(
-        self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
-    ) -> None:
+    def weigh(self, effects: Matrix, phase: int, key: int, gradient: Vector, gram: Vector) -> None:
+        if phase == interface.CURVATURE:
+            self.curve(effects, gradient, gram)
+            return
         count, omega = len(self.evaluator.predictors), self.variates
         k = phase if count > 1 else 0
         self.omega.restart(key)
         for tile_number in range(self.first_tile, self.last_tile if k < count else 0):
-            givens = self.inputs[self._predict(tile_number, effects, self.designs), count:]
+            givens = self.inputs[self._predict(tile_number, effects[0], self.designs), count:]
             self.evaluator.make_binomial(givens, k)
             logits, successes, trials = self.evaluator.predictors[k], givens[k], givens[count]
             self.omega.fill(trials, logits, omega)

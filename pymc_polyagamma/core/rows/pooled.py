@@ -15,8 +15,8 @@ from pymc_polyagamma.core.compiled import foreign, loops
 from pymc_polyagamma.core.compiled.struct import interpreted
 from pymc_polyagamma.core.rows.interface import RowLayout, Rows
 
-AUGMENT, EVALUATE, CURVE = 0, 1, 2
-MOST_AVERAGED = 32  # The most rows of effects that `Rows.curve` is ever given.
+WEIGH, EVALUATE = 0, 1
+MOST_AVERAGED = 32  # The most rows of effects that `Rows.weigh` is ever given.
 # A chunk must be worth a call through Python, and the adding up of its sums.
 _LEAST_CHUNK_COST = 400_000.0
 _COST_PER_SUMMED_NUMBER = 10.0
@@ -24,7 +24,7 @@ _MOST_CHUNKS = 32
 
 
 class Request(NamedTuple):
-    """One pass. `option` is the softmax class for `AUGMENT`, or the flags for `EVALUATE`."""
+    """One pass. `option` is the phase for `WEIGH`, or the flags for `EVALUATE`."""
 
     kind: int
     effects: Matrix
@@ -45,12 +45,10 @@ def answer(rows: Rows, request: Request) -> Sums:
     """Run one pass over one chunk."""
     kind, effects, option, key, gram_size = request
     value, gradient, gram = 0.0, np.zeros(effects.shape[1]), np.zeros(gram_size)
-    if kind == AUGMENT:
-        rows.augment(effects[0], option, key, gradient, gram)
-    elif kind == EVALUATE:
-        value = rows.evaluate(effects[0], option, gradient)
+    if kind == WEIGH:
+        rows.weigh(effects, option, key, gradient, gram)
     else:
-        rows.curve(effects, gradient, gram)
+        value = rows.evaluate(effects[0], option, gradient)
     return Sums(value, gradient, gram)
 
 
@@ -87,21 +85,15 @@ class PooledRows(Rows):
             np.add(self.gradient, sums.gradient, out=self.gradient)
             gram += sums.gram
 
-    def augment(
-        self, effects: Vector, phase: int, key: int, gradient: Vector, gram: Vector
-    ) -> None:
-        self.kind, self.option, self.key, self.averaged = AUGMENT, phase, key, 1
-        loops.copy(effects, self.effects[0])
-        self._request(gradient, gram)
-
     def evaluate(self, effects: Vector, wanted: int, gradient: Vector) -> float:
         self.kind, self.option, self.averaged = EVALUATE, wanted, 1
         loops.copy(effects, self.effects[0])
         self._request(gradient, self.gram[:0])
         return self.value
 
-    def curve(self, effects: Matrix, gradient: Vector, gram: Vector) -> None:
-        self.kind, self.averaged = CURVE, min(len(effects), MOST_AVERAGED)
+    def weigh(self, effects: Matrix, phase: int, key: int, gradient: Vector, gram: Vector) -> None:
+        self.kind, self.option, self.key = WEIGH, phase, key
+        self.averaged = min(len(effects), MOST_AVERAGED)
         for draw in range(self.averaged):
             loops.copy(effects[draw], self.effects[draw])
         self._request(gradient, gram)

@@ -91,7 +91,3 @@ def dense_factor(matrix: Matrix) -> DenseFactor:
 def dense_factor_cost(size: int) -> float:
     """Return the counted operations of one decomposition, in about nanoseconds."""
     return 20 * size + 1.5 * size**2 + size**3 / 120
-
-
-def dense_solve_cost(size: int) -> float:
-    return 8 * size + 0.1 * size**2

@@ -105,9 +105,7 @@ class BorderedStorage:
         self.diagonal_start = self.border_start + tail * self.padded
         self.size = self.diagonal_start + self.head + len(row)
 
-        self.solve_cost = (
-            dense.dense_solve_cost(tail) + self.head * (1 + 0.15 * tail) + 1.5 * len(row)
-        )
+        self.solve_cost = tail * (8 + 0.1 * tail) + self.head * (1 + 0.15 * tail) + 1.5 * len(row)
         self.factor_cost = dense.dense_factor_cost(tail) + 0.1 * self.size
         if head is not None:
             schur = self.head * (3 + 0.025 * tail * (tail + 6))

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Matrix, Slots, Vector, slots
 from pymc_polyagamma.core.compiled.loops import copy, dot
 from pymc_polyagamma.core.compiled.struct import Struct, brief
-from pymc_polyagamma.core.formulas.callables import Function
+from pymc_polyagamma.core.formulas.program import Function
 from pymc_polyagamma.core.record import System
 
 _KEPT_REJECTIONS = 8

@@ -8,8 +8,8 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Matrix, Vector
 from pymc_polyagamma.core.rows import interface, pooled
 from pymc_polyagamma.core.systems.density import Conditional, Density, Quadratic
+from pymc_polyagamma.core.systems.effects import LiftedEffectMap
 from pymc_polyagamma.core.systems.layout import SystemLayout
-from pymc_polyagamma.core.systems.mixtures import HeavyPrior
 from pymc_polyagamma.core.systems.prior import Prior
 from pymc_polyagamma.core.systems.values import LiveValues
 
@@ -34,7 +34,7 @@ class Workspace:
         threads: int = 1,
         wrap: Callable[[interface.Rows], interface.Rows] = lambda rows: rows,
     ) -> None:
-        system, hidden = layout.system, layout.system.precisions
+        system, plain, columns = layout.system, layout.effect_map, layout.columns
         self.layout, self.state = layout, state
         self.values = LiveValues(system, state)
         self._chunks: pooled.LocalChunks | None = None
@@ -42,8 +42,8 @@ class Workspace:
             state,
             system.coefficients,
             self.values,
-            layout.bind_effect_map(),
-            HeavyPrior(layout.prior, hidden, state) if hidden else Prior(layout.prior),
+            LiftedEffectMap(plain, columns, system.effects.size) if columns else plain,
+            Prior(layout.prior, system.precisions, state),
             wrap(self._bind_rows(threads)),
             layout.effects,
         )
@@ -80,7 +80,7 @@ class Workspace:
             effects = effects[~(sizes > _OUTLYING * np.median(sizes))]
         reference.anchor[:] = effects.sum(axis=0) / len(effects)
         reference.slope[:], reference.gram[:] = 0.0, 0.0
-        density.rows.curve(effects, reference.slope, reference.gram)
+        density.rows.weigh(effects, interface.CURVATURE, 0, reference.slope, reference.gram)
         self._follow_reference()
 
     def _follow_reference(self) -> None:

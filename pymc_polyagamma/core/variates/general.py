@@ -13,8 +13,15 @@ import numpy as np
 from pymc_polyagamma.core.arrays import Vector, Words
 from pymc_polyagamma.core.compiled.jit import inlined, routine
 from pymc_polyagamma.core.compiled.vector_math import exp_negative, log_positive, recast
-from pymc_polyagamma.core.variates import deviates, peeled_terms, unit
-from pymc_polyagamma.core.variates.stream import LANES, normal, uniform
+from pymc_polyagamma.core.variates import peeled_terms, unit
+from pymc_polyagamma.core.variates.stream import (
+    LANES,
+    gamma,
+    inverse_gaussian,
+    normal,
+    poisson,
+    uniform,
+)
 
 # r never exceeds the ceiling, and is above the floor up to FLOOR_END.
 RATE_CEILING, RATE_FLOOR, FLOOR_END = 1.58, 1.233, 2.1
@@ -85,9 +92,9 @@ def _peeled_jumps(stream: Words, h: float, g: float) -> float:
     total = 0.0
     for term in range(_STARTS[fit], _STARTS[fit + 1]):
         shape, rate = _TERMS[term, 1] + 0.5, _TERMS[term, 2] + 0.5 * g * g
-        count = deviates.poisson(stream, h * math.exp(_TERMS[term, 3] - shape * math.log(rate)))
+        count = poisson(stream, h * math.exp(_TERMS[term, 3] - shape * math.log(rate)))
         if count > 0.0:
-            total += deviates.gamma(stream, count * shape) / rate
+            total += gamma(stream, count * shape) / rate
     time = _CEILINGS[fit] * h * spread + math.log(uniform(stream))
     while time > 0.0:
         time += math.log(uniform(stream))
@@ -115,7 +122,7 @@ def draw_by_jumps(stream: Words, workspace: Vector, count: int) -> None:
             h, z = workspace[np.uint64(SHAPES) + at], workspace[np.uint64(TILTS) + at]
             g = 0.5 * (math.sqrt(unit.PI_SQUARED + z * z) if z < 1e150 else z)
             deviate, mean = workspace[np.uint64(TOTALS) + at], h / g
-            factor = deviates.inverse_gaussian(h * g, deviate, uniform(stream, lane))
+            factor = inverse_gaussian(h * g, deviate, uniform(stream, lane))
             workspace[np.uint64(TOTALS) + at] = mean * factor
             workspace[np.uint64(TILTS) + at] = g
             arrival = log_positive(1.0 / uniform(stream, lane))

@@ -18,16 +18,10 @@ from scipy.sparse import issparse
 
 from pymc_polyagamma.compat import indexed_part
 from pymc_polyagamma.core import record, state
-from pymc_polyagamma.graph import movement
+from pymc_polyagamma.graph import movement, traversal
 from pymc_polyagamma.graph.dependence import Dependence, Variables
 from pymc_polyagamma.graph.evaluate import evaluate
-from pymc_polyagamma.graph.traversal import (
-    core_op_of,
-    inputs_of,
-    matrix_solver,
-    postorder,
-    scalar_op_of,
-)
+from pymc_polyagamma.graph.traversal import inputs_of
 from pymc_polyagamma.reading.affine import cumulation, effect_table, value_table
 from pymc_polyagamma.reading.affine.forms import Form, end_to_end
 
@@ -134,7 +128,7 @@ class Algebra:
 
     def solve(self, variable: Variable, form: Form) -> Form:
         matrix = variable.owner.inputs[0]
-        solver = Blockwise(matrix_solver(core_op_of(variable)))
+        solver = Blockwise(traversal.matrix_solver(traversal.core_op_of(variable)))
         inverse = solver(matrix, np.eye(self.dependence.shape(matrix)[0]))
         return self._product(form, self.values.scaled(inverse), on_right=True)
 
@@ -178,7 +172,7 @@ class Linearizer(Algebra):
     def form(self, tensor: Variable) -> Form:
         """Return the form of a tensor, which must have been proved affine in the coefficients."""
         with np.errstate(all="ignore"):
-            for variable in postorder([tensor], self._operands, known=self._forms):
+            for variable in traversal.postorder([tensor], self._operands, known=self._forms):
                 self._forms[variable] = self._build(variable)
         return self._forms[tensor]
 
@@ -186,7 +180,7 @@ class Linearizer(Algebra):
         """List those on the way to some affine tensors that have no other inside them."""
         found: list[Variable] = []
         after: set[Variable] = set()
-        for variable in postorder(tensors, self._operands):
+        for variable in traversal.postorder(tensors, self._operands):
             if not after.isdisjoint(inputs_of(variable)):
                 after.add(variable)
             elif (rule := self._rule(variable)) and rule.build is Algebra.cumulative_sum:
@@ -231,11 +225,11 @@ def rule_for(variable: Variable, dependence: Dependence) -> Rule | None:
         is_fixed = all(map(dependence.is_constant, inputs[2:]))
         is_sum = not getattr(variable.owner.op, "ignore_duplicates", False)
         return Rule(Algebra.increment, terms=inputs[:2]) if is_fixed and is_sum else None
-    if (scalar_op := scalar_op_of(variable)) is not None:
+    if (scalar_op := traversal.scalar_op_of(variable)) is not None:
         make = _ELEMENTWISE.get(type(scalar_op))
     else:
-        core = type(core_op_of(variable)).__name__
-        is_batched = core_op_of(variable) is not variable.owner.op
+        core = type(traversal.core_op_of(variable)).__name__
+        is_batched = traversal.core_op_of(variable) is not variable.owner.op
         make = None if is_batched and core not in _MAY_BE_BATCHED else _OPERATIONS.get(core)
     return make(variable, dependence) if make else None
 

@@ -21,7 +21,6 @@ from pymc_polyagamma.errors import ImproperError, NotConjugateError
 from pymc_polyagamma.graph.evaluate import evaluate
 from pymc_polyagamma.graph.frozen import INVALID
 from pymc_polyagamma.graph.rounding import rounding_error, stabilised
-from pymc_polyagamma.reading.affine.forms import entry_rows
 from pymc_polyagamma.reading.building.imputation import Imputer
 from pymc_polyagamma.reading.factors import Factor, ModelGraph
 from pymc_polyagamma.reading.priors.gaussian import total_log_density
@@ -30,7 +29,6 @@ _TOLERANCE = 0.01  # A smaller error in the log density changes no probability b
 _TOLERANCE_NEAR_START, _LP_TOLERANCE, _NUDGE = 1e-5, 1e-7, 0.2
 _RELATIVE_TOLERANCE = {"float32": 1e-5, "float64": 1e-10}
 _NEGLIGIBLE = 25.0  # It does not matter whether a point this far below the draws is possible.
-_CHUNK_ROWS = 8192
 # The nearer three come before a sigmoid rounds to 1, and the others after any clipping of it.
 _FAR = np.array([[25, 30, 35], [60, 120, 240]])
 _LEVEL, _MOST_PROBED = 1e-6, 16
@@ -58,11 +56,10 @@ class Audit:
         updated = {self._values[x.name] for x in problem.variables if x.updated}
         # A missing outcome's own density integrates to 1, wherever its parameters are valid.
         missing = [graph.priors[self._values[x.name]] for x in imputers if not x.is_summed]
-        ours = (x for x in graph.factors if graph.parents(x) & updated or not graph.parents(x))
+        is_one = not problem.systems[1:] and not is_single
+        self._is_whole = is_one and len(updated) == len(graph.values)
+        ours = (x for x in graph.factors if self._is_whole or graph.parents(x) & updated)
         self.factors, self.constant = [x for x in ours if x not in missing], np.nan
-        self._is_whole = len(updated) == len(graph.values) and not (
-            problem.systems[1:] or is_single
-        )
         self._density = total_log_density(graph, self.factors)
         if missing:
             self._density += pt.switch(total_log_density(graph, missing) > -np.inf, 0.0, -np.inf)
@@ -153,7 +150,7 @@ def require_finite(
     """Refuse NaN or infinity in the data, naming the first row that has it by its `numbers`."""
     values = system.values_at(state)
     effects = system.effects
-    is_bad = ~np.isfinite(effects.scale * values[effects.value])
+    is_bad = ~np.isfinite(effects(np.ones(system.size), values))
     for rows in system.gaussian:
         if (is_nan := np.isnan(rows.weight * values[rows.weight_value])).any():
             raise NotConjugateError(
@@ -161,9 +158,8 @@ def require_finite(
                 "data that it is computed from, and the initial values."
             )
     for name, affine, own in _affines(system, numbers):
-        if found := list(_bad_entries(affine, effects.effect[is_bad])):
-            row, effect = min(found)
-            row = row if own is None else own[row]
+        if found := _first_bad_entry(affine, is_bad):
+            row, effect = found[0] if own is None else own[found[0]], found[1]
             coefficients = effects.coefficient[effects.effect == effect]
             coefficients = coefficients[coefficients != NO_COEFFICIENT] + system.coefficients.start
             term = f"the term of {problem.label(coefficients[0])}" if len(coefficients) else None
@@ -225,21 +221,14 @@ def _affines(
         yield f"the mean or the data of {gaussian.name!r}", gaussian.residual, None
 
 
-def _bad_entries(affine: Affine, bad_effects: np.ndarray) -> Iterator[tuple[int, int]]:
-    """Yield the first row and effect of each part that is not finite. The offset comes last."""
-    for effects, matrix in affine.dense:
-        for start in range(0, len(matrix), _CHUNK_ROWS):
-            chunk = matrix[start : start + _CHUNK_ROWS]
-            is_bad = ~np.isfinite(chunk)
-            if len(bad_effects):
-                is_bad |= np.isin(effects, bad_effects) & (chunk != 0)
-            if is_bad.any():
-                row, column = np.argwhere(is_bad)[0]
-                yield start + row, effects[column]
-                break
-    if (sparse := affine.sparse) is not None:
-        is_bad = ~np.isfinite(sparse.data) | np.isin(sparse.indices, bad_effects)
-        if is_bad.any():
-            yield entry_rows(sparse)[is_bad][0], sparse.indices[is_bad][0]
-    if not np.isfinite(affine.offset).all():
-        yield int(np.argmin(np.isfinite(affine.offset))), np.iinfo(np.int64).max
+def _first_bad_entry(affine: Affine, is_bad: np.ndarray) -> tuple[int, int] | None:
+    """Return the first row that is not finite or has a bad effect, and that effect, or else −1."""
+    with np.errstate(all="ignore"):
+        marks = ~np.isfinite(affine(np.full(len(is_bad), 1e-30)))
+    if is_bad.any():
+        marks |= abs(affine.to_sparse(len(is_bad))) @ (1.0 * is_bad) > 0
+    if not marks.any():
+        return None
+    entries = affine.take(np.flatnonzero(marks)[:1]).to_sparse(len(is_bad))
+    culprits = entries.indices[is_bad[entries.indices] | ~np.isfinite(entries.data)]
+    return int(np.argmax(marks)), min(culprits, default=-1)

@@ -17,7 +17,7 @@ from pymc_polyagamma.reading.affine import effect_table, value_table
 from pymc_polyagamma.reading.affine.forms import ABSENT, Dense, Form, sparse_rows, widened
 from pymc_polyagamma.reading.affine.operations import Linearizer
 from pymc_polyagamma.reading.factors import Factor, rows_shape
-from pymc_polyagamma.reading.likelihoods.outcome import Outcome
+from pymc_polyagamma.reading.likelihoods.readers import Outcome
 from pymc_polyagamma.reading.priors.whitening import GaussianDraft
 
 # It stands for an offset of −∞, as of a zero exposure: its exponential is exactly 0.

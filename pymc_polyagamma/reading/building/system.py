@@ -63,11 +63,7 @@ def is_separable(system: System, owner: Indices) -> bool:
         is_given[given.columns()] = True
     if (owner[system.effects.value[is_given[system.effects.effect]]] != NO_OWNER).any():
         return False
-    return _can_hold_effects(system, owner)
-
-
-def _can_hold_effects(system: System, owner: Indices) -> bool:
-    """Tell whether each element can move, and leave the likelihood as it is."""
+    # Each element must be able to move, and leave the likelihood as it is.
     effects = system.effects
     in_likelihood = np.zeros(effects.size, bool)
     for predictor in (x for rows in system.likelihoods for x in rows.predictors):

@@ -163,13 +163,11 @@ class Links:
             )
 
         def is_exponential(y: Variable) -> bool:
-            is_power = _is(y, ps.Pow) and self._at_least(y.owner.inputs[0], np.finfo(float).tiny)
+            is_power = _is(y, ps.Pow) and self.dependence.is_constant(base := y.owner.inputs[0])
+            is_power = is_power and bool(np.all(self.dependence.number(base) > 0))
             return (_is(y, ps.Exp | ps.Exp2) or is_power) and not self.dependence.is_constant(y)
 
         return any(map(is_exponential, postorder([x], operands)))
-
-    def _at_least(self, x: Variable, least: float) -> bool:
-        return self.dependence.is_constant(x) and bool(np.all(self.dependence.number(x) >= least))
 
     def _same(self, left: Variable, right: Variable) -> bool:
         left, right = _bare(left), _bare(right)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
@@ -9,16 +10,63 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.scalar import TrueDiv
 
-from pymc_polyagamma.core.families import normal, poisson, softmax
+from pymc_polyagamma.core.families import formula, softmax
+from pymc_polyagamma.core.families.base import Family
 from pymc_polyagamma.core.families.logit import Logit
 from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.graph import movement, ranges, steady, traversal
 from pymc_polyagamma.graph.dependence import Dependence
+from pymc_polyagamma.graph.movement import Shape
 from pymc_polyagamma.reading.affine import operations, value_table
+from pymc_polyagamma.reading.affine.value_table import ValueTable
 from pymc_polyagamma.reading.factors import Factor, parameters
 from pymc_polyagamma.reading.likelihoods.links import Links, NoMatchError
-from pymc_polyagamma.reading.likelihoods.outcome import Outcome, Support
 from pymc_polyagamma.reading.priors.whitening import log_normalisers
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """`holds` marks the rows whose outcomes are possible. `words` complete "they must be"."""
+
+    words: str
+    holds: Variable
+    shown: Variable
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Rows of one family. The `predictors` and `givens` broadcast to the shape of the rows.
+
+    Attributes
+    ----------
+    counts : sequence of tensors
+        Those in which the family leaves terms out, so that no variable in them may be updated.
+    dispersions : sequence of tensors
+        Those in which it leaves terms out that `log_terms` supplies.
+    rows : array of int, optional
+        If these are only some elements of the factor's log density, their numbers.
+    shift : tensor, optional
+        What the family adds to its predictor to make it ω's logit.
+    """
+
+    family: Family
+    predictors: Sequence[Variable]
+    givens: Sequence[Variable]
+    support: Support | None = None
+    counts: Sequence[Variable] = ()
+    dispersions: Sequence[Variable] = ()
+    log_terms: Callable[[ValueTable, Shape], list[Variable]] | None = None
+    rows: np.ndarray | None = None
+    shift: Variable | None = None
+
+    @property
+    def logits(self) -> Variable:
+        """For an augmented family, ω's logit, or the classes' logits on a last axis."""
+        first, *others = self.predictors
+        # The classes' predictors are slices of one tensor.
+        return (
+            first.owner.inputs[0] if others else first if self.shift is None else first + self.shift
+        )
 
 
 def read_outcome(factor: Factor, links: Links, is_last_resort: bool = False) -> Outcome | None:
@@ -92,7 +140,7 @@ def read_geometric(links: Links, y: Variable, p: Variable) -> Outcome:
 
 def read_poisson(links: Links, y: Variable, mu: Variable) -> Outcome:
     support = Support("0 or more", y >= 0, y)
-    return Outcome(poisson.POISSON, [links.log(mu)], [y, pt.constant(1)], support, counts=[y])
+    return Outcome(formula.POISSON, [links.log(mu)], [y, pt.constant(1)], support, counts=[y])
 
 
 def read_negative_binomial(links: Links, y: Variable, n: Variable, p: Variable) -> Outcome:
@@ -130,7 +178,7 @@ def read_normal(links: Links, y: Variable, mu: Variable, sigma: Variable) -> Out
 
     y, spread = y.astype("float64"), sigma.astype("float64")
     precision = pt.ones_like(y) / spread / spread
-    return Outcome(normal.NORMAL, [mu - y], [precision], dispersions=[sigma], log_terms=log_terms)
+    return Outcome(formula.NORMAL, [mu - y], [precision], dispersions=[sigma], log_terms=log_terms)
 
 
 def _classes(links: Links, p: Variable) -> list[Variable]:

@@ -16,10 +16,10 @@ from pymc_polyagamma.errors import NotConjugateError
 from pymc_polyagamma.graph import movement, steady, traversal
 from pymc_polyagamma.graph.dependence import Dependence, Variables
 from pymc_polyagamma.graph.traversal import inputs_of, op_of, postorder, rebuild, scalar_op_of
-from pymc_polyagamma.reading import concentration, factors, naming, ordered_probit
+from pymc_polyagamma.reading import concentration, factors, obstacles, ordered_probit
 from pymc_polyagamma.reading.affine.operations import affine_inputs
 from pymc_polyagamma.reading.likelihoods.conditions import Checks
-from pymc_polyagamma.reading.likelihoods.outcome import Outcome
+from pymc_polyagamma.reading.likelihoods.readers import Outcome
 from pymc_polyagamma.reading.likelihoods.structure import Structure, are_counts
 from pymc_polyagamma.reading.likelihoods.translation import SplitError, Translation
 from pymc_polyagamma.reading.obstacles import UnsupportedError
@@ -153,7 +153,7 @@ def _tests_integers(density: Variable) -> bool:
 def _plainer(density: Variable, factor: factors.Factor) -> Variable:
     if factor.kind != "OrderedProbit" or factor.distribution is None:
         return density
-    table = naming.class_table(factors.parameters(factor.distribution)[-1])
+    table = obstacles.class_table(factors.parameters(factor.distribution)[-1])
     copies = {x: x for x in postorder([table, factor.point])}
     return rebuild([density], copies | {table: ordered_probit.plainer_probabilities(table)})[0]
 

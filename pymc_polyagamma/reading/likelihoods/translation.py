@@ -26,8 +26,7 @@ from pymc_polyagamma.graph.traversal import (
 )
 from pymc_polyagamma.reading.likelihoods.conditions import Checks, row_conditions
 from pymc_polyagamma.reading.likelihoods.structure import LONGEST_AXIS, NOT_A_NUMBER, Structure
-from pymc_polyagamma.reading.naming import operation_name
-from pymc_polyagamma.reading.obstacles import UnsupportedError
+from pymc_polyagamma.reading.obstacles import UnsupportedError, operation_name
 
 _ROW_BY_ROW = "Write each row's density with elementwise functions, or use NUTS."
 _SOFTMAXES = ("Softmax", "LogSoftmax")

@@ -20,8 +20,8 @@ from pymc_polyagamma.graph.traversal import has_named_dims, inputs_of, op_of, po
 from pymc_polyagamma.reading.factors import Factor, ModelGraph, parameters
 from pymc_polyagamma.reading.likelihoods import conjugate, links, readers
 from pymc_polyagamma.reading.likelihoods.conditions import conditions
+from pymc_polyagamma.reading.likelihoods.conjugate import sum_trials
 from pymc_polyagamma.reading.likelihoods.summing_out import Marginal, is_binary, sum_out
-from pymc_polyagamma.reading.likelihoods.trials import sum_trials
 from pymc_polyagamma.reading.planning.readings import Reader, Reading
 
 # With a chance of zero, which PyMC's checks allow, these wait for ever and no outcome is possible.
@@ -145,7 +145,8 @@ def read_model(
         if prior not in parents or not users or any(x.value is not None for x in users):
             continue
         # A likelihood that already stands for a marginal is no longer among the factors.
-        if is_last() or any(prior.value in reading.parents for reading in readings):
+        is_spent = any(prior.value in reading.parents for reading in readings)
+        if is_last() or is_spent or all(reader.suits_jumps(prior.value, x) for x in users):
             continue
         with users[0].evaluating():
             marginal = _marginal(prior, users, dependence)

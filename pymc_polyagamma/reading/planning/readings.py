@@ -15,13 +15,11 @@ from pymc_polyagamma.graph.traversal import op_name, postorder
 from pymc_polyagamma.reading.affine.operations import affine_inputs, rule_for
 from pymc_polyagamma.reading.factors import Factor, ModelGraph
 from pymc_polyagamma.reading.likelihoods.links import Links
-from pymc_polyagamma.reading.likelihoods.outcome import Outcome
-from pymc_polyagamma.reading.likelihoods.readers import read_outcome
+from pymc_polyagamma.reading.likelihoods.readers import Outcome, read_outcome
 from pymc_polyagamma.reading.likelihoods.row_wise import RowWise
 from pymc_polyagamma.reading.likelihoods.structure import Structure
 from pymc_polyagamma.reading.likelihoods.summing_out import is_binary
-from pymc_polyagamma.reading.naming import operation_name
-from pymc_polyagamma.reading.obstacles import Obstacle, UnsupportedError
+from pymc_polyagamma.reading.obstacles import Obstacle, UnsupportedError, operation_name
 from pymc_polyagamma.reading.priors.gaussian import (
     Residuals,
     has_zero_sum_coordinates,
@@ -97,6 +95,7 @@ class Reader:
         self, graph: ModelGraph, left: Variables, needs_omega: bool, hides_variances: bool
     ) -> None:
         self._left = left  # To other steps, whatever is read.
+        self._hides_variances = hides_variances
         self._graph, self._dependence, self._needs_omega = graph, graph.dependence, needs_omega
         priors = graph.priors.values() if hides_variances else ()
         self._heavy = {x: part for x in priors if (part := read_heavy(x, graph.dependence))}
@@ -127,6 +126,16 @@ class Reader:
         if factor.value is not None and not reading.is_heavy:
             _check_own_prior(reading, self._dependence)
         return reading
+
+    def suits_jumps(self, value: Variable, factor: Factor) -> bool:
+        """Tell a lone switch that can carry all else along. Summed out, its states are modes."""
+        if not self._hides_variances or value.dtype[0] == "f" or self._dependence.size(value) > 1:
+            return False
+        own = self.read(factor)
+        is_linear = own.parents - {value} <= self._gaussian - own.obstacles.keys()
+        return (
+            is_linear and not own.barred and {x.family.is_concave for x in own.outcomes} == {True}
+        )
 
     def _fill(self, reading: Reading) -> None:
         factor = reading.factor

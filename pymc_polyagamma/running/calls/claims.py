@@ -11,7 +11,7 @@ from typing import Any
 import pymc as pm
 
 from pymc_polyagamma.errors import ImproperError, NotConjugateError, StartupError
-from pymc_polyagamma.reading import Detection, advice, detect
+from pymc_polyagamma.reading import Detection, detect, explanation
 from pymc_polyagamma.running.run import log
 
 _enabled = _takes_continuous = False
@@ -77,6 +77,6 @@ def claims(rv: Any) -> bool:
 
 def helps(model: pm.Model, detection: Detection, spoken_for: Collection[Any] = ()) -> bool:
     """Say whether our step is worth having beside NUTS. If it is not, log why."""
-    if reason := advice.why_nuts_alone(model, detection, spoken_for):
+    if reason := explanation.why_nuts_alone(model, detection, spoken_for):
         log.warning("Running PyMC's default sampler alone, as %s.", reason)
     return not reason

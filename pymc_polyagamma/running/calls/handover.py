@@ -14,7 +14,7 @@ from pymc.step_methods.compound import CompoundStep, flatten_steps
 
 from pymc_polyagamma.compat import step_compile_kwargs
 from pymc_polyagamma.reading import Detection
-from pymc_polyagamma.running import log_density
+from pymc_polyagamma.running import results
 from pymc_polyagamma.running.calls import keywords
 from pymc_polyagamma.running.calls.claims import unassigned
 from pymc_polyagamma.running.walk import DIVERGING_BESIDE_NUTS, LP
@@ -97,7 +97,7 @@ def _with_all_steps(
         ours = list(filter(keywords.is_ours, methods))
         if ours and not any(name in step.stats_dtypes_shapes for step in methods):
             methods[methods.index(ours[0])] = ours[0]._also_reporting(name, dtype)
-    return options | {"step": _Compound(methods, log_density.compiled(model, detection))}
+    return options | {"step": _Compound(methods, results.compiled_lp(model, detection))}
 
 
 def _add_missing_stats(idata: Any) -> None:

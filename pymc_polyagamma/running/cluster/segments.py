@@ -13,13 +13,12 @@ from typing import Any
 
 import cloudpickle
 
-from pymc_polyagamma.core.chains.advice import advice
+from pymc_polyagamma.core.chains.chain import advice
 from pymc_polyagamma.core.chains.sampler import Sampler
 from pymc_polyagamma.running import threads
-from pymc_polyagamma.running.blas import one_blas_thread
 from pymc_polyagamma.running.cluster import workers
 from pymc_polyagamma.running.run import Runner, WorkersLostError
-from pymc_polyagamma.running.threads import Schedule, Start, Trace
+from pymc_polyagamma.running.threads import Schedule, Start, Trace, one_blas_thread
 
 SEGMENT_COST = 1e9  # About a second, which is long beside a task's own cost.
 _MAX_MISSES = 200

@@ -16,7 +16,7 @@ from pymc_polyagamma.core.families.logit import Logit
 from pymc_polyagamma.core.record import Affine, LikelihoodRows
 from pymc_polyagamma.core.rows import interface, passes, pooled
 from pymc_polyagamma.core.variates.general import general_workspace
-from pymc_polyagamma.running import blas, run
+from pymc_polyagamma.running import run, threads
 from pymc_polyagamma.running.cluster import partitions, workers
 from pymc_polyagamma.running.cluster.dealing import POLL_SECONDS, Deal, Dealer, Hand, finishes
 
@@ -85,7 +85,7 @@ def _bound(shard: Shard) -> interface.Rows:
 
 def _pass_over(hand: Hand, request: pooled.Request | Job) -> dict[int, Any]:
     if not isinstance(request, pooled.Request):
-        with blas.one_blas_thread():
+        with threads.one_blas_thread():
             return {shard.number: request(shard.layout, shard.number) for shard in hand.shards}
     return {shard.number: pooled.answer(_bound(shard), request) for shard in hand.shards}
 

@@ -3,7 +3,7 @@ import pytest
 
 from pymc_polyagamma.core.adapt.settings import Settings
 from pymc_polyagamma.core.adapt.tuner import Forecast
-from pymc_polyagamma.core.steps.step import Step
+from pymc_polyagamma.core.steps import Step
 from tests.core import joint
 from tests.core.records import start_chain, step_named
 

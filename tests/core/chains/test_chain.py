@@ -7,13 +7,12 @@ from scipy.special import expit, log_expit
 
 from pymc_polyagamma.core import resources
 from pymc_polyagamma.core.adapt.settings import Settings
-from pymc_polyagamma.core.chains.advice import advice
+from pymc_polyagamma.core.chains.chain import advice
 from pymc_polyagamma.core.chains.sampler import Sampler
 from pymc_polyagamma.core.chains.start import find_mode
 from pymc_polyagamma.core.families.base import SINGLE_PRECISION
 from pymc_polyagamma.core.rows import pooled
-from pymc_polyagamma.core.steps.step import Step
-from pymc_polyagamma.core.steps.transition import Observer
+from pymc_polyagamma.core.steps import Observer, Step
 from pymc_polyagamma.errors import NotConjugateError
 from tests.core import joint
 from tests.core.records import batch_error, draw, regression, run, start_chain, step_named, tune

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pymc_polyagamma.core.adapt.settings import Settings
-from pymc_polyagamma.core.steps.step import check_order
+from pymc_polyagamma.core.steps import check_order
 from tests.core import joint
 from tests.core.records import start_chain
 

@@ -139,4 +139,4 @@ def test_the_cache_follows_imports(monkeypatch):
 
 def test_the_cache_follows_a_module_that_is_imported_whole():
     imported = jit._imports("pymc_polyagamma.core.chains.recipe")
-    assert "pymc_polyagamma.core.kernels.proposals" in imported
+    assert "pymc_polyagamma.core.kernels.metropolis" in imported

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pymc_polyagamma.core.geometry.slopes import ColumnSlopes, Slopes
+from pymc_polyagamma.core.geometry.pairing import ColumnSlopes, Slopes
 from tests.core import joint
 from tests.core.records import start_chain, step_named
 

@@ -10,9 +10,9 @@ from pymc_polyagamma.core.chains import recipe
 from pymc_polyagamma.core.families.base import SINGLE_PRECISION
 from pymc_polyagamma.core.geometry import probing
 from pymc_polyagamma.core.kernels.kernel import Kernel
-from pymc_polyagamma.core.kernels.proposals import Proposal
+from pymc_polyagamma.core.kernels.metropolis import Proposal
 from pymc_polyagamma.core.rows import tiling
-from pymc_polyagamma.core.solvers import blocking
+from pymc_polyagamma.core.solvers import solver
 from pymc_polyagamma.core.systems.density import Quadratic
 from tests.core import joint
 from tests.core.geweke import LIMIT, largest_discrepancy, prepare
@@ -233,7 +233,7 @@ def test_the_stretch_for_separated_data(build, monkeypatch):
 
 @pytest.mark.parametrize("names", [GIVEN_OMEGA, WITHOUT_OMEGA])
 def test_a_block_for_each_crossed_factor(names, monkeypatch):
-    monkeypatch.setattr(blocking, "_OPERATIONS_PER_ENTRY", 0)
+    monkeypatch.setattr(solver, "_OPERATIONS_PER_ENTRY", 0)
     model, chain = prepare(joint.crossed, names)
     assert len(chain.workspaces[0].blocks) == 2
     assert largest_discrepancy(model, chain) < LIMIT

@@ -8,7 +8,7 @@ from pymc_polyagamma.core.chains.sampler import lay_out
 from pymc_polyagamma.core.compiled.loops import clear
 from pymc_polyagamma.core.compiled.runs import Runs
 from pymc_polyagamma.core.geometry.coordinates import Coordinates, Elements, SmoothCoordinates
-from pymc_polyagamma.core.kernels.proposals import Proposal
+from pymc_polyagamma.core.kernels.metropolis import Proposal
 from pymc_polyagamma.core.record import NO_OWNER
 from pymc_polyagamma.core.rows.interface import StackedLayout
 from pymc_polyagamma.core.systems.workspace import Workspace
@@ -174,7 +174,7 @@ def test_a_stale_omega():
 
 def test_hidden_precisions_with_the_wrong_tails():
     model, chain = prepare(joint.laplace_slopes, GIBBS)
-    step_named(chain, "precisions").kernel.prior.freedom = np.full(3, 6.0)
+    step_named(chain, "precisions").kernel.density.prior.freedom = np.full(3, 6.0)
     assert largest_discrepancy(model, chain) > LIMIT
 
 

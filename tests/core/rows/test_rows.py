@@ -3,11 +3,12 @@ import pytest
 from scipy import sparse
 
 from pymc_polyagamma.core.families.base import GRADIENT, SINGLE_PRECISION, VALUE
+from pymc_polyagamma.core.families.formula import POISSON
 from pymc_polyagamma.core.families.logit import Logit
-from pymc_polyagamma.core.families.poisson import POISSON
 from pymc_polyagamma.core.plain_density import row_log_density
 from pymc_polyagamma.core.record import Affine, LikelihoodRows
 from pymc_polyagamma.core.rows import merging, passes
+from pymc_polyagamma.core.rows.interface import CURVATURE
 from pymc_polyagamma.core.rows.pooled import LocalChunks, PooledRows
 from pymc_polyagamma.core.systems.layout import lay_out_rows
 from tests.core.records import binomial, dense, indicators, multinomial_rows
@@ -63,7 +64,7 @@ def test_value_gradient_and_curvature_match_the_plain_density(names):
 
     gradient, slope, gram = np.zeros(WIDTH), np.zeros(WIDTH), np.zeros(len(pattern.first))
     assert rows.evaluate(effects, VALUE | GRADIENT, gradient) == pytest.approx(plain(effects))
-    rows.curve(effects[None], slope, gram)
+    rows.weigh(effects[None], CURVATURE, 0, slope, gram)
     np.testing.assert_allclose(slope, gradient)
     for step in 1e-3 * rng.normal(size=(3, WIDTH)):
         up, down = plain(effects + step), plain(effects - step)
@@ -98,13 +99,13 @@ def test_chunks_and_single_precision_give_the_sums_of_one_plain_pass():
     exact, single, slope = np.zeros((3, WIDTH))
     whole.evaluate(effects, GRADIENT, exact)
     chunks.evaluate(effects, GRADIENT | SINGLE_PRECISION, single)
-    chunks.curve(effects[None], slope, np.zeros(len(layout.curvature_pattern.first)))
+    chunks.weigh(effects[None], CURVATURE, 0, slope, np.zeros(len(layout.curvature_pattern.first)))
     np.testing.assert_allclose([single, slope], [exact, exact], atol=1e-3)
     # Given ω the gradient is random, but the Gram matrix has one mean however the rows are cut.
     grams = np.zeros((2, 100, len(layout.pattern.first)))
     for key in range(100):
-        whole.augment(effects, key % 3, key, slope, grams[0, key])
-        chunks.augment(effects, key % 3, 100 + key, slope, grams[1, key])
+        whole.weigh(effects[None], key % 3, key, slope, grams[0, key])
+        chunks.weigh(effects[None], key % 3, 100 + key, slope, grams[1, key])
     gaps = (grams[0] - grams[1]).sum(axis=1)
     assert abs(gaps.mean()) < 4.5 * gaps.std() / 10
 
@@ -116,7 +117,7 @@ def test_a_softmax_too_large_for_contrasts_keeps_each_class_s_own_curvature(monk
         monkeypatch.setattr(passes, "_LARGEST_CONTRASTS", limit)
         layout = lay_out_rows(parts, WIDTH)
         (first, second), gram = layout.curvature_pattern, np.zeros(len(layout.curvature_pattern[0]))
-        layout.bind(0).curve(effects, np.zeros(WIDTH), gram)
+        layout.bind(0).weigh(effects, CURVATURE, 0, np.zeros(WIDTH), gram)
         diagonals.append(np.bincount(first, gram * (first == second), WIDTH))
     np.testing.assert_allclose(*diagonals, atol=1e-12)
 

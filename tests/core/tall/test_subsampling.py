@@ -8,9 +8,9 @@ from scipy.special import expit, log_expit
 
 from pymc_polyagamma.core.chains import sampler as samplers
 from pymc_polyagamma.core.chains.sampler import Sampler
-from pymc_polyagamma.core.tall import expansion, surrogate
+from pymc_polyagamma.core.tall import expansion
 from pymc_polyagamma.core.tall import subsampling as plan
-from pymc_polyagamma.core.tall.subsampled_test import SubsampledTest
+from pymc_polyagamma.core.tall.subsampling import SubsampledTest
 from tests.core import joint
 from tests.core.geweke import LIMIT, largest_discrepancy
 from tests.core.records import batch_error, regression, run, start_chain, tune
@@ -38,8 +38,8 @@ def subsample_about_zero(monkeypatch):
             monkeypatch.setattr(plan, name, 0)
         monkeypatch.setattr(expansion, "_MOST_READS", most_reads)
         monkeypatch.setattr(expansion, "_MOST_HEAVY_SHARE", 1.0)
-        monkeypatch.setattr(surrogate, "_NEARLY_ALL", -1.0)
-        monkeypatch.setattr(surrogate, "chdtri", lambda size, chance: radius**2)
+        monkeypatch.setattr(expansion, "_NEARLY_ALL", -1.0)
+        monkeypatch.setattr(expansion, "chdtri", lambda size, chance: radius**2)
         monkeypatch.setattr(samplers, "propose_subsampling", about_zero)
         monkeypatch.setattr(samplers, "pays", lambda subsampling, trial: True)
 

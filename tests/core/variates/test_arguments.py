@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from pymc_polyagamma import random_polyagamma
-from pymc_polyagamma.core.variates import draw, unit
+from pymc_polyagamma.core.variates import distribution, unit
 from pymc_polyagamma.core.variates.general import MAX_SHAPE, general_workspace
 from pymc_polyagamma.core.variates.stream import new_stream
 
@@ -115,8 +115,8 @@ def test_bad_arguments_are_refused_before_anything_changes(arguments, error, mes
 
 def run_routines(workspace, h, z):
     stream, out = new_stream(np.random.default_rng(0)), np.zeros((2, len(z)))
-    draw._unit_tiles(stream, workspace, z, out[0])
-    draw._general_tiles(stream, workspace, h, z, out[1])
+    distribution._unit_tiles(stream, workspace, z, out[0])
+    distribution._general_tiles(stream, workspace, h, z, out[1])
     return out
 
 

@@ -8,13 +8,13 @@ import pytest
 from scipy import integrate, stats
 
 from pymc_polyagamma.core.compiled.jit import cached
-from pymc_polyagamma.core.variates import general, unit, ziggurats
-from pymc_polyagamma.core.variates.deviates import SMALLEST_HAT_MEAN, log_poisson, poisson_hat
+from pymc_polyagamma.core.variates import general, unit
 from pymc_polyagamma.core.variates.general import jump_rate
 from pymc_polyagamma.core.variates.peeled_terms import FITS, GROWTH
+from pymc_polyagamma.core.variates.stream import SMALLEST_HAT_MEAN, log_poisson, poisson_hat
 from tests.core.variates import closed_forms
 
-TILTS = ziggurats.TILT_STEP * np.arange(ziggurats.TILTS)[:, None]
+TILTS = unit.TILT_STEP * np.arange(unit.TILTS)[:, None]
 
 
 def left_series(x):
@@ -31,14 +31,14 @@ class TestZiggurats:
 
     @pytest.fixture(autouse=True)
     def unpack(self):
-        edges, self.floors = ziggurats.ziggurats()
+        edges, self.floors = unit.ziggurats()
         self.start, self.width, self.core_start, self.core_width = (
-            ((edges >> shift) & 0xFFFF) * ziggurats.EDGE_STEP for shift in (0, 16, 32, 48)
+            ((edges >> shift) & 0xFFFF) * unit.EDGE_STEP for shift in (0, 16, 32, 48)
         )
 
     def test_layers_have_equal_areas(self):
         areas = np.diff(self.floors) * np.cosh(TILTS / 2) * self.width
-        np.testing.assert_allclose(areas, ziggurats.AREA, rtol=1e-12)
+        np.testing.assert_allclose(areas, unit.AREA, rtol=1e-12)
 
     def test_nothing_beside_a_layer_reaches_its_floor(self):
         for edge, outwards in (self.start, 1 - 1e-6), (self.start + self.width, 1 + 1e-6):

@@ -3,12 +3,14 @@ import pytest
 from scipy import stats
 
 from pymc_polyagamma.core.compiled.jit import cached
-from pymc_polyagamma.core.variates.deviates import gamma, inverse_gaussian, poisson
 from pymc_polyagamma.core.variates.stream import (
     LANES,
     Random,
+    gamma,
+    inverse_gaussian,
     new_stream,
     next_word,
+    poisson,
     seed_stream,
     uniform,
 )

@@ -16,7 +16,7 @@ import pytest
 from scipy.special import expit
 
 from pymc_polyagamma import sample_sharded
-from pymc_polyagamma.core.rows.pooled import AUGMENT, Request, answer
+from pymc_polyagamma.core.rows.pooled import WEIGH, Request, answer
 from pymc_polyagamma.core.tall import subsampling
 from pymc_polyagamma.running.cluster import dealing, shards, workers
 from pymc_polyagamma.running.cluster.dealing import Hand, deal_out
@@ -252,7 +252,7 @@ def test_shards_are_dealt_evenly_and_few_move():
 def test_a_thread_keeps_its_passes_only_while_the_shard_lives():
     frame = table()
     shard = shards.Shard(0, ["one", "x"], frame[["one", "x"]], frame["y"], frame["n"])
-    request = Request(AUGMENT, np.ones((1, 2)), 0, 5, 3)
+    request = Request(WEIGH, np.ones((1, 2)), 0, 5, 3)
     expected = answer(shard.layout.bind(0), request)
     for _ in range(2):
         found = shards._pass_over(Hand(shard), request)[0]
