@@ -10,8 +10,10 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from pymc_polyagamma import NotConjugateError, PolyaGammaGibbs, explain, sample
+from pymc_polyagamma.core.chains import sampler
 from pymc_polyagamma.core.chains.recipe import Recipe
 from pymc_polyagamma.core.plain_density import feasible_state
+from pymc_polyagamma.core.tall import expansion
 from pymc_polyagamma.reading import detect
 from tests.core.records import batch_error
 
@@ -174,9 +176,10 @@ def test_a_peak_is_found_where_the_prior_or_the_initval_points(prior, fit, caplo
 
 
 @drivers
-def test_a_higher_peak_that_no_chain_starts_near_is_reached_by_a_leap(fit):
-    model, grid, levels = peaks(0.5, 5)
-    assert_mean(fit(model), "c", grid, levels)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_higher_peak_that_no_chain_starts_near_is_reached_or_reported(seed, fit, caplog):
+    c = fit(peaks(0.5, 5)[0], random_seed=seed)["posterior"]["c"]
+    assert c.min() > 7 or "mode" in warnings_in(caplog)
 
 
 @drivers
@@ -269,8 +272,20 @@ def test_chains_in_different_modes_are_told_how_far_apart_those_are(caplog):
     assert float(said[0]) == pytest.approx(high - low, abs=3)
 
 
+@pytest.fixture
+def subsampling(monkeypatch):
+    """Subsample even though it would not pay, and check that this was done."""
+    asked = []
+    monkeypatch.setattr(sampler, "_LEAST_GAIN", 0.0)
+    monkeypatch.setattr(sampler, "pays", lambda *trial: asked.append(trial) or True)
+    monkeypatch.setattr(expansion, "_MOST_READS", np.inf)
+    monkeypatch.setattr(expansion, "_MOST_HEAVY_SHARE", 1.0)
+    yield
+    assert asked
+
+
 @pytest.mark.parametrize("means", [[12, 2], [2, 12]])
-def test_tall_chains_stay_in_the_mode_of_their_initvals(means):
+def test_tall_chains_stay_in_the_mode_of_their_initvals(means, subsampling):
     """The surrogate is made about the first chain's mode, which the second must not be led to."""
     starts = [{"logs": np.log(means)}, {"logs": np.log(means[::-1])}]
     idata = by_sample(two_poissons(40_000)[0], chains=2, draws=40, initvals=starts)

@@ -133,9 +133,8 @@ class Reader:
             return False
         own = self.read(factor)
         is_linear = own.parents - {value} <= self._gaussian - own.obstacles.keys()
-        return (
-            is_linear and not own.barred and {x.family.is_concave for x in own.outcomes} == {True}
-        )
+        is_concave = {x.family.is_concave for x in own.outcomes} == {True}
+        return is_linear and is_concave and not own.barred
 
     def _fill(self, reading: Reading) -> None:
         factor = reading.factor
