@@ -1,5 +1,7 @@
 """`predict` and the log likelihood, against PyMC's own."""
 
+from copy import deepcopy
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -29,9 +31,11 @@ def test_both_are_as_pymcs_and_compile_nothing(write, monkeypatch):
         ours = pg.predict(idata, model=model, random_seed=1)["posterior_predictive"]
     own = natively(model, draws=150, **WITH_LOG_LIKELIHOOD)["log_likelihood"]
     model.rvs_to_initial_values = dict.fromkeys(model.free_RVs)  # PyMC 6 would refuse them.
-    options = {"model": model, "progressbar": False} | UNCOMPILED
-    expected = pm.compute_log_likelihood(idata, **options)["log_likelihood"]
-    theirs = pm.sample_posterior_predictive(idata, random_seed=2, **options)["posterior_predictive"]
+    options = {"model": model, "progressbar": False}
+    # PyMC 5 writes into the options that it is given.
+    expected = pm.compute_log_likelihood(idata, **options, **deepcopy(UNCOMPILED))["log_likelihood"]
+    theirs = pm.sample_posterior_predictive(idata, random_seed=2, **options, **deepcopy(UNCOMPILED))
+    theirs = theirs["posterior_predictive"]
 
     assert set(own.data_vars) == set(expected.data_vars)
     for name in expected.data_vars:

@@ -196,7 +196,9 @@ def test_ordered_outcomes_have_a_probability_for_each_class(ordered, cdf):
         with pytest.raises(NotConjugateError, match=f"{ordered.__name__} likelihood 'y' has no"):
             sample_omega(draws)
     edges = np.array([-np.inf, -1, 0.5, np.inf])
-    np.testing.assert_allclose(result["mean"], np.diff(cdf(edges - (NEW @ [0.5, 1])[:, None])))
+    expected = np.diff(cdf(edges - (NEW @ [0.5, 1])[:, None]))
+    # PyMC 5's probit has √2 in single precision, and we compute what the model says.
+    np.testing.assert_allclose(result["mean"], expected, rtol=3e-7 if cdf is ndtr else 1e-7)
 
 
 def test_detection_is_predicted_given_the_draws_of_presence():

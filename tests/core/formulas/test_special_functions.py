@@ -6,7 +6,7 @@ import pytest
 
 from pymc_polyagamma.core.formulas import functions as f
 from pymc_polyagamma.core.formulas.derivatives import gradient
-from pymc_polyagamma.core.formulas.expressions import ELEMENTWISE, apply, constant, select, variable
+from pymc_polyagamma.core.formulas.expressions import ELEMENTWISE, constant, select, variable
 from pymc_polyagamma.core.formulas.program import Program, ProgramFunction
 
 POSITIVE = np.append(np.geomspace(1e-12, 600, 60), [0.19, 0.21, 0.999, 1.0001, 7.99, 8.01])
@@ -127,7 +127,6 @@ WHOLE_RANGES = {
     "expm1": (lambda x: mp.expm1(max(-800, min(x, 800))), LINE),
     "log": (mp.log, SIZES),
     "log1p": (mp.log1p, LINE[LINE > -1]),
-    "log1p_unit": (mp.log1p, SIZES[SIZES <= 1]),
     "sqrt": (mp.sqrt, SIZES),
     "floor": (mp.floor, LINE),
     "sin": (mp.sin, LINE),
@@ -157,13 +156,14 @@ def test_a_function_over_its_whole_range(name):
     floor = 2e-14 if name in ("log_gamma", "digamma") else 1e-322
     # The normal's tails magnify the rounding of x by x², which is up to 1,500.
     tolerance = 3e-13 if name in ("erfcx", "normal_cdf", "log_normal_cdf", "mills") else 3e-14
-    found = run(getattr(f, name, lambda x: apply(name, x)), points)[0]
+    found = run(getattr(f, name), points)[0]
     is_same = np.isclose(found, expected, rtol=tolerance, atol=floor)
     assert is_same.all(), np.column_stack([points, found, expected])[~is_same].tolist()
 
 
 def test_every_function_of_one_operand_is_tested():
     plain = {"abs", "negative", "beta_log_odds", "beta_odds_slope"}
+    plain.add("log1p_unit")  # Only `softplus` uses it, and takes it over its whole range.
     of_machine = {name for name, own in ELEMENTWISE.items() if getattr(own, "nin", 0) == 1}
     assert (of_machine | set(f.NAMED)) - plain <= set(WHOLE_RANGES)
 
