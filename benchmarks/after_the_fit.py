@@ -1,6 +1,6 @@
 """The wait after a fit: the log likelihood and predictions, cross-validation, and refits.
 
-    python benchmarks/after_the_fit.py [predict] [folds] [refits] [memory]
+    python benchmarks/after_the_fit.py [memory] [predict] [folds] [refits]
 
 Each time is the best of a few calls, which leaves out what either side caches, and page faults.
 """
@@ -113,11 +113,12 @@ def million_rows() -> str:
 
 
 def memory() -> None:
-    print("Ten folds of a million rows by 20 columns:", in_fresh_process(million_rows))
+    print("| Ten folds of a million rows by 20 columns | | | |", in_fresh_process(million_rows))
 
 
 def main() -> None:
-    parts = {each.__name__: each for each in (predict, folds, refits, memory)}
+    # Memory comes first, since a new process inherits its parent's peak.
+    parts = {each.__name__: each for each in (memory, predict, folds, refits)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add_names(parser, parts)
     names = parser.parse_args().names

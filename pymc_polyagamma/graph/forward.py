@@ -16,7 +16,7 @@ from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.drawing import draw, is_built_in
 from pymc_polyagamma.graph.evaluate import evaluate
 
-_BATCH_NUMBERS = 100_000  # So many stay in the cache.
+_BATCH_NUMBERS = 250_000  # More leave the cache, and with fewer the threads wait for Python.
 
 # From points, which have the inputs end to end, to each tensor with the points on a first axis.
 AtPoints = Callable[[Matrix, Generator], list[np.ndarray]]
@@ -49,7 +49,7 @@ class Forward:
         self._outputs = traversal.rebuild(tensors, blanks)
         self._points, self._batched = pt.dmatrix(), list[Variable]()
         if self._values and not self._values.is_interpreted:  # Its steps may be square matrices.
-            self.batch = min(64, 1 + 20 * _BATCH_NUMBERS // (self._size + len(graph.start)) ** 2)
+            self.batch = min(64, 1 + 8 * _BATCH_NUMBERS // (self._size + len(graph.start)) ** 2)
             with contextlib.suppress(Exception):  # Operations refuse a batch each in their own way.
                 self._batched = vectorize_graph(graph.outputs, {graph.input: self._points})
 
