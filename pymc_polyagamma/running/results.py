@@ -59,7 +59,7 @@ def lp_when_read(
     kept = np.array(states)  # The user may write to the draws.
     at_ends = sampler.log_density_of()(kept[[0, -1], [0, -1]])
 
-    def compute(draws: slice) -> Matrix:
+    def compute(draws: slice) -> np.ndarray:
         partial, own = Sampler(problem).log_density_of(), kept[:, draws]
         if not np.allclose(partial(kept[[0, -1], [0, -1]]), at_ends, rtol=1e-12, atol=0):
             warnings.warn("`lp` is NaN, as the data have been overwritten.", stacklevel=1)
