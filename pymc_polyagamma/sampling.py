@@ -215,10 +215,8 @@ def run_whole_chains(
     del sampler  # Free its copy of the design before PyMC makes one for the constant data.
     partial = [own["lp"].copy() for own in run.stats]
     began = time.perf_counter()  # Drawing what was summed out is part of sampling.
-    values = [
-        results.value_draws(detection, states, output_rng, own)
-        for states, own in zip(run.states, partial, strict=True)
-    ]
+    draw = functools.partial(results.value_draws, detection)
+    values = threads.on_threads(draw, run.states, output_rng.spawn(len(partial)), partial)
     run = dataclasses.replace(run, seconds=run.seconds + time.perf_counter() - began)
     lp = later or results.lp_of_chains(model, detection, values, partial)
     idata = results.to_arviz(outputs, values, run, lp, **idata_kwargs or {})

@@ -21,7 +21,7 @@ from pymc_polyagamma.graph.evaluate import scalar_function
 from pymc_polyagamma.graph.interval import POSITIVE, REAL, SMALLEST, Interval, hull
 from pymc_polyagamma.graph.movement import data_inputs, is_increment
 from pymc_polyagamma.graph.steady import unpadded
-from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_of, postorder, scalar_op_of
+from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_name, op_of, postorder, scalar_op_of
 
 _TRUE, _FALSE, _EITHER = Interval(1.0, 1.0), Interval(0.0, 0.0), Interval(0.0, 1.0)
 
@@ -47,7 +47,8 @@ def _step(x: Variable, operands: list[Interval], dependence: Dependence) -> Inte
     if x.owner is None:
         return REAL
     if data_inputs(x, dependence):
-        return hull(*operands)
+        test = range_of(inputs_of(x)[0], dependence)
+        return _switch(test, *operands) if op_name(x) == "Switch" else hull(*operands)
     if isinstance(op_of(x), CheckAndRaise):
         holds = all(each == _TRUE for each in operands[1:])
         return operands[0] if holds else replace(operands[0], low=-math.inf)

@@ -1,8 +1,7 @@
-"""A model's own graph at each draw of a posterior, perhaps on new data. Nothing is compiled."""
+"""A model's own graph at each draw of a posterior, perhaps on new data."""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from pymc_polyagamma.graph.interval import Interval
 from pymc_polyagamma.graph.traversal import copy_node, has_named_dims, lowered, postorder, rebuild
 from pymc_polyagamma.reading.concentration import steady_density
 from pymc_polyagamma.reading.factors import Factor
-from pymc_polyagamma.running.threads import default_cores, one_blas_thread
+from pymc_polyagamma.running.threads import on_threads
 
 Samples = Mapping[Variable, np.ndarray]
 Batches = Iterator[tuple[slice, list[np.ndarray]]]
@@ -99,8 +98,7 @@ class Replay:
                 yield rows, at(np.hstack([x[rows] for x in flat]), own)
 
         seeds = np.random.default_rng(rng or 0).integers(2**63, size=len(parts))
-        with ThreadPoolExecutor(default_cores()) as pool, one_blas_thread():
-            return list((pool.map if parts[1:] else map)(use, map(batches, parts, seeds)))
+        return on_threads(use, list(map(batches, parts, seeds)))
 
     def _outcomes(self, rv: Variable) -> Variable:
         data = self.model.rvs_to_values[rv]

@@ -121,9 +121,9 @@ def value_draws(
 
     The core's `lp` has those summed out, so their log probability is added to it.
     """
-    values = {
-        v.name: v.read(states).astype(v.dtype, copy=False) for v in detection.problem.variables
-    }
+    drawn = {imputer.name for imputer in detection.imputers}
+    held = (v for v in detection.problem.variables if v.name not in drawn)
+    values = {v.name: v.read(states).astype(v.dtype, copy=False) for v in held}
     for imputer in detection.imputers:
         dtype = detection.initial_point[imputer.name].dtype
         values[imputer.name] = np.asarray(imputer.draw(states, rng, lp), dtype)

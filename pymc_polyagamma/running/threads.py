@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import LibController, ThreadpoolController
@@ -162,6 +162,12 @@ def check_count(name: str, value: object, least: int = 1) -> None:
 
 def default_cores() -> int:
     return min(usable_cores(), _MAX_DEFAULT_CORES)
+
+
+def on_threads(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
+    """Do as `map` does, on all the cores."""
+    with ThreadPoolExecutor(default_cores()) as pool, one_blas_thread():
+        return list((pool.map if len(arguments[0]) > 1 else map)(function, *arguments))
 
 
 def batch_length(sampler: Sampler, cost: float = _BATCH_COST) -> int:

@@ -8,16 +8,21 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from scipy.sparse import coo_array
 
 from pymc_polyagamma.core.record import NO_OWNER
 from pymc_polyagamma.graph import drawing, ownership
 from pymc_polyagamma.graph.dependence import Dependence
+from pymc_polyagamma.graph.interval import LARGEST, REAL
+from pymc_polyagamma.graph.ranges import range_of
+from pymc_polyagamma.reading.affine.value_table import ValueTable
 from pymc_polyagamma.graph.traversal import has_named_dims, postorder, rebuild
 from pymc_polyagamma.reading.factors import Factor
 from pymc_polyagamma.reading.likelihoods.conditions import checked_by_row
 from pymc_polyagamma.reading.likelihoods.structure import LONGEST_AXIS
 
 _MOST_TERMS, _SHORT_VECTOR = 2048, 8
+_MOST_SHARED_A_ROW, _FEWEST_USES = 8, 8
 
 # Draws of a value variable, along the first axis, and the terms of their log densities.
 Drawn = tuple[np.ndarray, np.ndarray]
@@ -57,7 +62,8 @@ def sum_out(latent: Factor, users: Sequence[Factor], dependence: Dependence) -> 
     shared = {x: x for x in postorder(densities) if latent.value not in dependence.parents(x)}
     constants = (pt.constant(np.full(shape, k, latent.point.type.dtype)) for k in states)
     given = [rebuild(densities, shared | {latent.value: state}) for state in constants]
-    totals = [sum(map(total_of_each, own, tables)) for own in given]
+    add_up = functools.partial(_total_of_shared_terms, dependence=dependence)
+    totals = [sum(map(add_up, own, tables)) for own in given]
     # A state whose density is NaN or has overflowed is impossible, and must not spoil the others.
     totals = [pt.switch(x < np.inf, x, -np.inf) for x in totals]
     terms = [log_total(totals)]
@@ -94,6 +100,25 @@ def rows_of_each(owner: np.ndarray, size: int) -> np.ndarray:
     table = np.full((size, counts.max()), -1)
     table[np.arange(counts.max()) < counts[:, None]] = rows[np.argsort(owner[rows], kind="stable")]
     return table
+
+
+def _total_of_shared_terms(density: Variable, table: np.ndarray, dependence: Dependence) -> Any:
+    """Return `total_of_each`, as counts times a few distinct terms if the elements share those.
+
+    So do the members of a latent class, whose answers all have the same chances. No term may
+    overflow, since an element that counts it 0 times would then get NaN.
+    """
+    size = abs(range_of(density, dependence))
+    if min(table.shape) > 1 and size.high < LARGEST and not size.may_be_nan:
+        values, (element, place) = ValueTable(dependence), np.nonzero(table >= 0)
+        terms = values.scaled(density).map(lambda x: np.ravel(x)[table[element, place]])
+        used, column = np.unique(terms.value, return_inverse=True)
+        if len(used) <= min(_MOST_SHARED_A_ROW * table.shape[1], len(element) / _FEWEST_USES):
+            counts = coo_array((terms.scale, (element, column)), (len(table), len(used)), float)
+            shared = pt.concatenate([pt.flatten(x) for x in values.pieces(used)])
+            dependence.ranges[total := pt.dot(counts.toarray(), shared)] = REAL
+            return total
+    return total_of_each(density, table)
 
 
 def total_of_each(density: Variable, table: np.ndarray) -> Any:
