@@ -13,7 +13,7 @@ from pymc_polyagamma.compat import indexed_part
 from pymc_polyagamma.core.arrays import Vector
 from pymc_polyagamma.core.formulas import expressions as e
 from pymc_polyagamma.core.formulas.expressions import Expression
-from pymc_polyagamma.core.formulas.functions import exp, log, narrowed
+from pymc_polyagamma.core.formulas.functions import exp, log, narrowed, sqrt
 from pymc_polyagamma.graph import movement, scalar_formulas, traversal
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.evaluate import evaluate
@@ -190,6 +190,19 @@ class _Lowering:
         order = np.concatenate([places[..., i, :].ravel() for i in solved])
         return e.take(e.join(list(solved.values())), np.argsort(order))
 
+    def cholesky(self, tensor: Variable, matrix: Variable) -> Expression:
+        """Factorise, one entry at a time, all the matrices at once."""
+        cells, entries = movement.element_numbers(self.shape(tensor)), self.expression(matrix)
+        if cells.shape[-1] > _LARGEST_SOLVE or not traversal.core_op_of(tensor).lower:
+            raise scalar_formulas.NoFormulaError("cholesky")
+        root: dict[tuple[int, int], Expression] = {}
+        for i, j in zip(*np.tril_indices(cells.shape[-1]), strict=True):
+            known = sum(root[i, k] * root[j, k] for k in range(j))
+            rest = e.take(entries, cells[..., i, j]) - known
+            root[i, j] = sqrt(rest) if i == j else rest / root[j, j]
+        places = np.concatenate([cells[..., i, j].ravel() for i, j in root])
+        return e.scatter(e.join(list(root.values())), places, cells.size)
+
     def unchanged(self, tensor: Variable, operand: Variable) -> Expression:
         return self.expression(operand)
 
@@ -218,6 +231,7 @@ def _reduced(name: str, x: Expression, elements: np.ndarray) -> Expression:
 
 
 _OPERATIONS: dict[str, Callable[..., Expression]] = {
+    "Cholesky": _Lowering.cholesky,
     "CumOp": _Lowering.cumulation,
     "SolveTriangular": _Lowering.triangular_solution,
     **dict.fromkeys(["Softmax", "LogSoftmax"], _Lowering.softmax),

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.blockwise import Blockwise
 from scipy.sparse import issparse
 
 from pymc_polyagamma.core.arrays import Indices
@@ -37,12 +38,9 @@ def owners(tensors: Sequence[Variable], vector: Variable, dependence: Dependence
             return inputs_of(variable)[:1]
         if (index := movement.varying_index(variable, dependence)) is not None:
             return [] if vector in dependence.parents(inputs_of(variable)[0]) else [index]
-        is_followed = (
-            scalar_op_of(variable) is not None or _reduces(variable) or _picks(variable, dependence)
-        )
-        return movement.data_inputs(variable, dependence) or (
-            inputs_of(variable) if is_followed else []
-        )
+        is_followed = scalar_op_of(variable) is not None or isinstance(op_of(variable), Blockwise)
+        is_followed = is_followed or _reduces(variable) or _picks(variable, dependence)
+        return movement.data_inputs(variable, dependence) or list(inputs_of(variable)) * is_followed
 
     for variable in postorder(tensors, operands, known=found):
         parts = [found[x] for x in operands(variable)]
@@ -61,13 +59,15 @@ def _combined(variable: Variable, parts: Sequence[np.ndarray], dependence: Depen
         return parts[0].ravel()[movement.index_elements(variable, index, dependence)]
     if _picks(variable, dependence):
         return _picked(variable, parts, dependence)
+    shape = dependence.shape(variable)
     if _reduces(variable):
-        common, shape = (
-            _common(parts[0], op_of(variable).axis),
-            dependence.shape(variable),
-        )
+        common = _common(parts[0], op_of(variable).axis)
         return common.reshape(shape) if len(shape) < common.ndim else np.broadcast_to(common, shape)
-    return _common(np.stack(np.broadcast_arrays(*parts)), 0)[0]
+    if isinstance(op_of(variable), Blockwise):  # It mixes the elements of each matrix in a stack.
+        stack = op_of(variable).batch_ndim(variable.owner)
+        last = (1,) * (len(shape) - stack)
+        parts = [_common(x, (*range(stack, x.ndim),)).reshape(x.shape[:stack] + last) for x in parts]
+    return np.broadcast_to(_common(np.stack(np.broadcast_arrays(*parts)), 0)[0], shape)
 
 
 def _reduces(variable: Variable) -> bool:

@@ -16,6 +16,7 @@ from scipy.sparse import issparse
 from pymc_polyagamma.core.arrays import Indices
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.movement import Shape, data_inputs, element_numbers, move
+from pymc_polyagamma.graph.scalar_formulas import reduction_name
 from pymc_polyagamma.graph.traversal import core_op_of, postorder, scalar_op_of
 
 ONE = 0  # The number of the value that is always 1.
@@ -183,8 +184,15 @@ class ValueTable:
         if moved := data_inputs(variable, self._dependence):
             return moved
         is_elementwise = scalar_op_of(variable) is not None and variable.owner.nout == 1
-        is_fixed = self._dependence.has_fixed_shapes(variable)
-        return variable.owner.inputs if is_elementwise and is_fixed else []
+        is_followed = is_elementwise or self._reduces_repeats(variable)
+        return variable.owner.inputs if is_followed and self._dependence.has_fixed_shapes(variable) else []
+
+    def _reduces_repeats(self, x: Variable) -> bool:
+        """Tell a sum along the rows that were picked from a small table, as of a class's chances."""
+        if not reduction_name(x) or x.ndim == 0 or x.owner.op.axis != (x.ndim,):
+            return False
+        size = sum(map(self._dependence.size, self._dependence.parents(x)))
+        return self._dependence.shape(x.owner.inputs[0])[-1] <= 16 and 8 * size < self._dependence.size(x)
 
     def _read(self, variable: Variable) -> Scaled:
         dependence = self._dependence
@@ -197,6 +205,10 @@ class ValueTable:
             scales = [x.scale.astype(float, copy=False) for x in operands]
             values = [x.value for x in operands]
             return Scaled(move(variable, scales, dependence), move(variable, values, dependence))
+        if reduction_name(variable):
+            columns = [operands[0].map(lambda x: x[..., k]) for k in range(operands[0].shape[-1])]
+            reduce = type(variable.owner.op)(axis=0)
+            return self.apply(lambda *x: reduce(pt.stack(pt.broadcast_arrays(*x))), *columns, key=reduce)
         return self._elementwise(variable, operands)
 
     def _opaque(self, variable: Variable) -> Scaled:

@@ -17,7 +17,6 @@ from pymc_polyagamma.graph import movement, steady, traversal
 from pymc_polyagamma.graph.dependence import Dependence, Variables
 from pymc_polyagamma.graph.traversal import inputs_of, op_of, postorder, rebuild, scalar_op_of
 from pymc_polyagamma.reading import concentration, factors, obstacles, ordered_probit
-from pymc_polyagamma.reading.affine.operations import affine_inputs
 from pymc_polyagamma.reading.likelihoods.conditions import Checks
 from pymc_polyagamma.reading.likelihoods.readers import Outcome
 from pymc_polyagamma.reading.likelihoods.structure import Structure, are_counts
@@ -40,7 +39,7 @@ class RowWise:
     """
 
     def __init__(self, factor: factors.Factor, dependence: Dependence, gaussian: Variables) -> None:
-        self._factor, self._dependence, self._gaussian = factor, dependence, gaussian
+        self._factor, self._dependence = factor, dependence
         density, weights = _rows_and_weights(factor.logp, dependence)
         self.term = density * weights
         plainer = _plainer(density, factor.stands_for or factor)
@@ -129,7 +128,8 @@ class RowWise:
             for x in used
             if x in translation.inputs
         }
-        predictors = [x for x in tensors if self._may_have_coefficients(translation.inputs[x][0])]
+        is_predictor = self._structure.may_have_coefficients
+        predictors = [x for x in tensors if is_predictor(translation.inputs[x][0])]
         tensors |= {x: pt.constant(translation.data[x]) for x in used if x in translation.data}
         tensors[weight] = pt.constant(weights, dtype="float64")
         givens = [x for x in tensors if x not in predictors]
@@ -137,11 +137,6 @@ class RowWise:
         return Outcome(
             family, [tensors[x] for x in predictors], [tensors[x] for x in givens], rows=rows
         )
-
-    def _may_have_coefficients(self, tensor: Variable) -> bool:
-        """Not so y + exp(b): as a predictor, it would drag the coefficients along as b grows."""
-        terms = postorder([tensor], lambda x: affine_inputs(x, self._dependence))
-        return not self._gaussian.isdisjoint(terms)
 
 
 def _tests_integers(density: Variable) -> bool:

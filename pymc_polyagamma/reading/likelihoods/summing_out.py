@@ -13,7 +13,7 @@ from scipy.sparse import coo_array
 from pymc_polyagamma.core.record import NO_OWNER
 from pymc_polyagamma.graph import drawing, ownership
 from pymc_polyagamma.graph.dependence import Dependence
-from pymc_polyagamma.graph.interval import LARGEST, REAL
+from pymc_polyagamma.graph.interval import REAL
 from pymc_polyagamma.graph.ranges import range_of
 from pymc_polyagamma.reading.affine.value_table import ValueTable
 from pymc_polyagamma.graph.traversal import has_named_dims, postorder, rebuild
@@ -22,7 +22,8 @@ from pymc_polyagamma.reading.likelihoods.conditions import checked_by_row
 from pymc_polyagamma.reading.likelihoods.structure import LONGEST_AXIS
 
 _MOST_TERMS, _SHORT_VECTOR = 2048, 8
-_MOST_SHARED_A_ROW, _FEWEST_USES = 8, 8
+_MOST_LEVELS, _FEWEST_USES = 8, 8  # Of an answer, and of a shared term, on average.
+_NEVER = np.float64(-1e30)  # For a term that is not finite: counted 0 times, it must give 0.
 
 # Draws of a value variable, along the first axis, and the terms of their log densities.
 Drawn = tuple[np.ndarray, np.ndarray]
@@ -60,6 +61,9 @@ def sum_out(latent: Factor, users: Sequence[Factor], dependence: Dependence) -> 
     if not all(is_affordable(len(states), table.shape[1], table) for table in tables):
         return None
     shared = {x: x for x in postorder(densities) if latent.value not in dependence.parents(x)}
+    for x in (x for x in postorder(densities) if getattr(x.type, "dtype", "") == "bool"):
+        if (truth := range_of(x, dependence)).low == truth.high and not dependence.is_constant(x):
+            shared[x] = pt.constant(np.full(dependence.shape(x), truth.low, bool))  # A guard.
     constants = (pt.constant(np.full(shape, k, latent.point.type.dtype)) for k in states)
     given = [rebuild(densities, shared | {latent.value: state}) for state in constants]
     add_up = functools.partial(_total_of_shared_terms, dependence=dependence)
@@ -105,20 +109,21 @@ def rows_of_each(owner: np.ndarray, size: int) -> np.ndarray:
 def _total_of_shared_terms(density: Variable, table: np.ndarray, dependence: Dependence) -> Any:
     """Return `total_of_each`, as counts times a few distinct terms if the elements share those.
 
-    So do the members of a latent class, whose answers all have the same chances. No term may
-    overflow, since an element that counts it 0 times would then get NaN.
+    So do the members of a latent class, whose answers all have the same chances.
     """
-    size = abs(range_of(density, dependence))
-    if min(table.shape) > 1 and size.high < LARGEST and not size.may_be_nan:
-        values, (element, place) = ValueTable(dependence), np.nonzero(table >= 0)
-        terms = values.scaled(density).map(lambda x: np.ravel(x)[table[element, place]])
-        used, column = np.unique(terms.value, return_inverse=True)
-        if len(used) <= min(_MOST_SHARED_A_ROW * table.shape[1], len(element) / _FEWEST_USES):
-            counts = coo_array((terms.scale, (element, column)), (len(table), len(used)), float)
-            shared = pt.concatenate([pt.flatten(x) for x in values.pieces(used)])
-            dependence.ranges[total := pt.dot(counts.toarray(), shared)] = REAL
-            return total
-    return total_of_each(density, table)
+    if min(table.shape) < 2:
+        return total_of_each(density, table)
+    values, (element, place) = ValueTable(dependence), np.nonzero(table >= 0)
+    finite = values.scaled(pt.switch(abs(density) < -_NEVER, density, _NEVER))
+    terms = finite.map(lambda x: np.ravel(x)[table[element, place]])
+    used, column = np.unique(terms.value, return_inverse=True)
+    if len(used) > min(_MOST_LEVELS * table.shape[1], len(element) / _FEWEST_USES):
+        return total_of_each(density, table)
+    counts = coo_array((terms.scale, (element, column)), (len(table), len(used)), float)
+    shared = pt.concatenate([x.ravel() for x in values.pieces(used)])
+    dependence.ranges[shared] = REAL
+    total = pt.dot(counts.toarray(), shared)
+    return pt.switch(total > _NEVER / 2, total, -np.inf)
 
 
 def total_of_each(density: Variable, table: np.ndarray) -> Any:
