@@ -208,7 +208,7 @@ def run_whole_chains(
     keywords.report_unused(unused)
     log.info("PolyaGammaGibbs: [%s]", ", ".join(rv.name for rv in model.free_RVs))
     run = run_chains(runner, sampler, starts, schedule, bool(progressbar) and not quiet)
-    later = results.lp_when_read(detection, sampler, run.states)
+    later = results.lp_when_read(detection, sampler, run, outputs, output_rng)
     drawn = [states[run.warmup :] for states in run.states]
     impossible = [trace.impossible for trace in run.traces]
     discrepancy = review(detection.audit, sampler, drawn, impossible, run.draws)
@@ -216,7 +216,8 @@ def run_whole_chains(
     partial = [own["lp"].copy() for own in run.stats]
     began = time.perf_counter()  # Drawing what was summed out is part of sampling.
     draw = functools.partial(results.value_draws, detection)
-    values = threads.on_threads(draw, run.states, output_rng.spawn(len(partial)), partial)
+    streams = [None] * len(partial) if later else output_rng.spawn(len(partial))
+    values = threads.on_threads(draw, run.states, streams, partial)
     run = dataclasses.replace(run, seconds=run.seconds + time.perf_counter() - began)
     lp = later or results.lp_of_chains(model, detection, values, partial)
     idata = results.to_arviz(outputs, values, run, lp, **idata_kwargs or {})

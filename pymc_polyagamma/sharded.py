@@ -132,7 +132,7 @@ def _gaussian_prior(
         if (factor.diagonal() <= 0).any():
             raise ValueError("`sigma` must be positive.")
     else:
-        factor = covariance_root("cov", _by_column("cov", cov, columns, 2), size)
+        factor = covariance_root("cov", _by_column("cov", cov, columns, 2), size, is_strict=True)
     whitening = solve_triangular(factor, np.eye(size), lower=True)
     residual = record.Affine(-whitening @ mean, ((np.arange(size), whitening),))
     return mean, record.GaussianRows("beta", residual, np.ones(size), np.zeros(size, np.int64))

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import math
+from collections.abc import Iterator
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -46,18 +47,27 @@ def aligned_singles(*shape: int) -> np.ndarray:
     return aligned_zeros(*shape[:-1], shape[-1] // 2).view(np.float32)
 
 
+def row_slices(matrix: np.ndarray, rows: int | None = None) -> Iterator[slice]:
+    """Cut a matrix, or so many of its `rows`, into slices of about `ELEMENTS_AT_ONCE` elements."""
+    stride = max(1, ELEMENTS_AT_ONCE // max(1, matrix[:1].size))
+    return (slice(k, k + stride) for k in range(0, len(matrix) if rows is None else rows, stride))
+
+
 def slots(indices: ArrayLike) -> np.ndarray:
     """Convert non-negative indices to `Slots`."""
     return np.ascontiguousarray(indices, dtype=np.uint32)
 
 
-def covariance_root(name: str, covariance: ArrayLike, size: int) -> Matrix:
-    """Return the lower Cholesky factor of the argument with this `name`."""
+def covariance_root(name: str, covariance: ArrayLike, size: int, is_strict: bool = False) -> Matrix:
+    """Return the lower Cholesky factor of the argument with this `name`.
+
+    If it `is_strict`, symmetry is judged by the correlations, and otherwise as by `np.allclose`.
+    """
     matrix = np.asarray(covariance, dtype=float)
     with contextlib.suppress(np.linalg.LinAlgError):
         if matrix.shape == (size, size) and np.isfinite(root := np.linalg.cholesky(matrix)).all():
-            spreads = np.sqrt(matrix.diagonal())
-            if (abs(matrix - matrix.T) <= 1e-6 * np.outer(spreads, spreads)).all():
+            scale = np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal())) if is_strict else 1.0
+            if np.allclose(matrix / scale, matrix.T / scale, rtol=0 if is_strict else 1e-5):
                 return root
     raise ValueError(f"`{name}` must be a {size} × {size} matrix, symmetric and positive definite.")
 

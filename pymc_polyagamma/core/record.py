@@ -17,7 +17,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from pymc_polyagamma.core.arrays import Indices, Matrix, Vector
+from pymc_polyagamma.core.arrays import Indices, Matrix, Vector, row_slices
 from pymc_polyagamma.core.families.base import Family
 from pymc_polyagamma.core.formulas.program import Function
 from pymc_polyagamma.core.state import Integers, LengthsAndAngles, Variable
@@ -53,7 +53,8 @@ class Affine:
         """Evaluate at one vector, or at each row of a matrix."""
         result = np.zeros((*vectors.shape[:-1], len(self))) + self.offset
         for columns, matrix in self.dense:
-            result += vectors[..., columns] @ matrix.T
+            for rows in row_slices(matrix):  # A product copies a matrix of integers to floats.
+                result[..., rows] += vectors[..., columns] @ matrix[rows].T
         if self.sparse is not None:
             result += (self.sparse @ vectors[..., : self.sparse.shape[1]].T).T
         return result

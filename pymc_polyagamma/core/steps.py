@@ -210,11 +210,7 @@ class Transition(Struct):
     tuned: ClassVar = ("sweeps", "omega_period", "clock", "random.stream", "correction.period")
 
     def __init__(
-        self,
-        densities: Sequence[Density],
-        steps: Sequence[Step],
-        correction: Correction,
-        random: Random,
+        self, densities: list[Density], steps: list[Step], correction: Correction, random: Random
     ) -> None:
         self.state, self.densities, self.steps = densities[0].state, tuple(densities), tuple(steps)
         self.correction, self.random, self.moves = correction, random, np.zeros(2)

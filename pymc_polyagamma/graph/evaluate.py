@@ -21,9 +21,8 @@ from pytensor.tensor.random.type import RandomType
 from scipy.sparse import issparse
 
 from pymc_polyagamma.compat import join_parts
+from pymc_polyagamma.core.arrays import row_slices
 from pymc_polyagamma.graph import drawing, traversal
-
-_CHUNK_ROWS = 8192
 
 
 def evaluate(outputs: Any, givens: Mapping[Variable, Any] | None = None) -> Any:
@@ -117,11 +116,10 @@ def _matmul(left: Any, right: Any) -> Any:
         return left @ right
     if right.dtype.kind == "f":
         right = right.astype(float, copy=False)
-    if left.dtype == right.dtype or len(left) <= _CHUNK_ROWS:
+    if left.dtype == right.dtype or not len(left):
         return left @ right
     # In pieces, because NumPy would first convert a whole design matrix to the common dtype.
-    starts = range(0, len(left), _CHUNK_ROWS)
-    return np.concatenate([left[start : start + _CHUNK_ROWS] @ right for start in starts])
+    return np.concatenate([left[rows] @ right for rows in row_slices(left)])
 
 
 def _blockwise(node: Apply, arguments: Sequence[Any]) -> list[Any]:

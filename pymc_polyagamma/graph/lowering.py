@@ -58,41 +58,32 @@ class _Lowering:
 
     def _build(self, tensor: Variable) -> Expression:
         dependence = self.dependence
-        shape = self.shape(tensor)
-        name = type(traversal.core_op_of(tensor)).__name__
+        op, core, shape = traversal.op_of(tensor), traversal.core_op_of(tensor), self.shape(tensor)
+        name, moved = type(core).__name__, movement.data_inputs(tensor, dependence)
         if dependence.is_random(tensor) or not dependence.has_fixed_shapes(tensor):
             raise scalar_formulas.NoFormulaError(name)
         if not math.prod(shape):
             return e.constant(0.0, 0)
-        if traversal.op_name(tensor) != "Switch" and (
-            moved := movement.data_inputs(tensor, dependence)
-        ):
+        if moved and traversal.op_name(tensor) != "Switch":
             index = movement.sources(tensor, list(map(self.shape, moved)), dependence)
             source = e.join(list(map(self.expression, moved)))
-            return (narrowed if source.size >= max(_LONG, 2 * index.size) else e.take)(
-                source, index
-            )
+            is_part = source.size >= max(_LONG, 2 * index.size)
+            return narrowed(source, index) if is_part else e.take(source, index)
         inputs = inputs_of(tensor)
         if traversal.scalar_op_of(tensor) is not None:
-            result = scalar_formulas.scalar_formula(
-                tensor, [self.expression(x, shape) for x in inputs]
-            )
-            return e.spread(result, math.prod(shape))
+            operands = [self.expression(x, shape) for x in inputs]
+            return e.spread(scalar_formulas.scalar_formula(tensor, operands), math.prod(shape))
         if movement.is_increment(tensor):
             return self._increment(tensor)
         if (label := movement.varying_index(tensor, dependence)) is not None:
             return self._lookup(tensor, inputs[0], label)
         if scalar_formulas.reduction_name(tensor):
-            elements = scalar_formulas.reduced_elements(
-                traversal.op_of(tensor), self.shape(inputs[0])
-            )
+            elements = scalar_formulas.reduced_elements(op, self.shape(inputs[0]))
             return _reduced(name, self.expression(inputs[0]), elements)
-        if isinstance(traversal.op_of(tensor), CheckAndRaise):
+        if isinstance(op, CheckAndRaise):
             value, *conditions = map(self.expression, inputs)
             return e.select(scalar_formulas.reduce("All", conditions), value, math.nan)
-        if name not in _OPERATIONS or (
-            traversal.op_of(tensor) is not traversal.core_op_of(tensor) and name in _UNBATCHED
-        ):
+        if name not in _OPERATIONS or (op is not core and name in _UNBATCHED):
             raise scalar_formulas.NoFormulaError(name)
         return _OPERATIONS[name](self, tensor, *inputs)
 
@@ -116,9 +107,8 @@ class _Lowering:
                 if (k + 1) * len(places[0]) > _MOST_PRODUCTS:
                     raise scalar_formulas.NoFormulaError("indexing")
         count, size = len(places), len(places[0])
-        own = e.take(
-            self.expression(index), movement.index_elements(tensor, index, self.dependence)
-        )
+        followed = movement.index_elements(tensor, index, self.dependence)
+        own = e.take(self.expression(index), followed)
         own = e.select(own < 0, own + count, own)
         values, elements = np.indices((count, size))
         is_chosen = e.equal(e.take(own, elements), values.ravel())
@@ -138,10 +128,8 @@ class _Lowering:
         return x
 
     def softmax(self, tensor: Variable, operand: Variable) -> Expression:
-        x, elements = (
-            self.expression(operand),
-            scalar_formulas.reduced_elements(traversal.op_of(tensor), self.shape(operand)),
-        )
+        x = self.expression(operand)
+        elements = scalar_formulas.reduced_elements(traversal.op_of(tensor), self.shape(operand))
         owner = np.argsort(elements.ravel()) // elements.shape[1]
         x = x - e.take(_reduced("Max", x, elements), owner)
         x = x - e.take(log(_reduced("Sum", exp(x), elements)), owner)
@@ -172,10 +160,7 @@ class _Lowering:
         op, size = traversal.core_op_of(tensor), self.shape(matrix)[-1]
         if size > _LARGEST_SOLVE or op.unit_diagonal:
             raise scalar_formulas.NoFormulaError("solve")
-        places, cells = (
-            movement.element_numbers(self.shape(tensor)),
-            movement.element_numbers(self.shape(matrix)),
-        )
+        places, cells = (movement.element_numbers(self.shape(x)) for x in (tensor, matrix))
         places = places[..., None] if op.b_ndim == 1 else places
         entries, right = self.expression(matrix), self.expression(side, self.shape(tensor))
         solved: dict[int, Expression] = {}
@@ -196,8 +181,8 @@ class _Lowering:
         if cells.shape[-1] > _LARGEST_SOLVE or not traversal.core_op_of(tensor).lower:
             raise scalar_formulas.NoFormulaError("cholesky")
         root: dict[tuple[int, int], Expression] = {}
-        for i, j in zip(*np.tril_indices(cells.shape[-1]), strict=True):
-            known = sum(root[i, k] * root[j, k] for k in range(j))
+        for i, j in np.transpose(np.tril_indices(cells.shape[-1])).tolist():
+            known = sum((root[i, k] * root[j, k] for k in range(j)), e.constant(0.0))
             rest = e.take(entries, cells[..., i, j]) - known
             root[i, j] = sqrt(rest) if i == j else rest / root[j, j]
         places = np.concatenate([cells[..., i, j].ravel() for i, j in root])
@@ -219,15 +204,10 @@ def _reduced(name: str, x: Expression, elements: np.ndarray) -> Expression:
     if length == 1:
         return scalar_formulas.reduce(name, [e.take(x, elements)])
     half = length // 2
-    paired = scalar_formulas.reduce(
-        name, [e.take(x, elements[:, :half]), e.take(x, elements[:, half : 2 * half])]
-    )
-    rest = e.take(x, elements[:, 2 * half :])
-    places = [
-        movement.element_numbers((count, half)),
-        movement.element_numbers((count, length % 2), count * half),
-    ]
-    return _reduced(name, e.join([paired, rest]), np.hstack(places))
+    *halves, rest = (e.take(x, part) for part in np.hsplit(elements, [half, 2 * half]))
+    pairs = movement.element_numbers((count, half))
+    places = np.hstack([pairs, movement.element_numbers((count, length % 2), pairs.size)])
+    return _reduced(name, e.join([scalar_formulas.reduce(name, halves), rest]), places)
 
 
 _OPERATIONS: dict[str, Callable[..., Expression]] = {

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import ScalarFromTensor
 from pytensor.tensor.blockwise import Blockwise
 from scipy.sparse import issparse
 
@@ -14,14 +15,7 @@ from pymc_polyagamma.core.record import NO_OWNER
 from pymc_polyagamma.graph import evaluate, movement
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.scalar_formulas import reduction_name
-from pymc_polyagamma.graph.traversal import (
-    core_op_of,
-    inputs_of,
-    op_name,
-    op_of,
-    postorder,
-    scalar_op_of,
-)
+from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_of, postorder, scalar_op_of
 
 SEVERAL = -2
 
@@ -34,7 +28,7 @@ def owners(tensors: Sequence[Variable], vector: Variable, dependence: Dependence
         if vector not in dependence.parents(variable):
             return []
         # The caller must see to a check's conditions.
-        if isinstance(op_of(variable), CheckAndRaise) or op_name(variable) == "ScalarFromTensor":
+        if isinstance(op_of(variable), CheckAndRaise | ScalarFromTensor):
             return inputs_of(variable)[:1]
         if (index := movement.varying_index(variable, dependence)) is not None:
             return [] if vector in dependence.parents(inputs_of(variable)[0]) else [index]
@@ -66,7 +60,9 @@ def _combined(variable: Variable, parts: Sequence[np.ndarray], dependence: Depen
     if isinstance(op_of(variable), Blockwise):  # It mixes the elements of each matrix in a stack.
         stack = op_of(variable).batch_ndim(variable.owner)
         last = (1,) * (len(shape) - stack)
-        parts = [_common(x, (*range(stack, x.ndim),)).reshape(x.shape[:stack] + last) for x in parts]
+        parts = [
+            _common(x, (*range(stack, x.ndim),)).reshape(x.shape[:stack] + last) for x in parts
+        ]
     return np.broadcast_to(_common(np.stack(np.broadcast_arrays(*parts)), 0)[0], shape)
 
 

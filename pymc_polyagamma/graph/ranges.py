@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable, equal_computations
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar import Switch
 from scipy.sparse import issparse
 
 from pymc_polyagamma.graph import interval
@@ -21,7 +22,7 @@ from pymc_polyagamma.graph.evaluate import scalar_function
 from pymc_polyagamma.graph.interval import POSITIVE, REAL, SMALLEST, Interval, hull
 from pymc_polyagamma.graph.movement import data_inputs, is_increment
 from pymc_polyagamma.graph.steady import unpadded
-from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_name, op_of, postorder, scalar_op_of
+from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, op_of, postorder, scalar_op_of
 
 _TRUE, _FALSE, _EITHER = Interval(1.0, 1.0), Interval(0.0, 0.0), Interval(0.0, 1.0)
 
@@ -47,8 +48,8 @@ def _step(x: Variable, operands: list[Interval], dependence: Dependence) -> Inte
     if x.owner is None:
         return REAL
     if data_inputs(x, dependence):
-        test = range_of(inputs_of(x)[0], dependence)
-        return _switch(test, *operands) if op_name(x) == "Switch" else hull(*operands)
+        is_switch, test = isinstance(scalar_op_of(x), Switch), inputs_of(x)[0]
+        return _switch(range_of(test, dependence), *operands) if is_switch else hull(*operands)
     if isinstance(op_of(x), CheckAndRaise):
         holds = all(each == _TRUE for each in operands[1:])
         return operands[0] if holds else replace(operands[0], low=-math.inf)

@@ -114,6 +114,14 @@ def has_named_dims(variable: Variable) -> bool:
     return hasattr(variable.type, "dims")
 
 
+def with_dims_of(rv: Variable, tensor: Variable) -> Variable:
+    if not has_named_dims(rv):
+        return tensor
+    from pytensor.xtensor import as_xtensor  # Importing it warns that it is experimental.
+
+    return as_xtensor(tensor, dims=rv.type.dims)
+
+
 def lowered(outputs: Sequence[Variable]) -> list[Variable]:
     """Copy a graph into plain tensor operations: no named dims, and no `einsum` or the like."""
     if any(map(has_named_dims, postorder(outputs))):

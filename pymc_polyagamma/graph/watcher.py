@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.random.type import RandomType
 from scipy.sparse import issparse
 
-from pymc_polyagamma.core.arrays import ELEMENTS_AT_ONCE
+from pymc_polyagamma.core.arrays import row_slices
 from pymc_polyagamma.graph.traversal import postorder
 
 
@@ -50,8 +50,6 @@ def _digest(value: Any) -> bytes:
     digest = hashlib.sha256(repr(np.shape(value)).encode())
     parts = [value.data, value.indices, value.indptr] if issparse(value) else [value]
     for part in map(np.atleast_1d, parts):
-        # In slices, so that a large array in another order is not copied whole.
-        rows = max(1, ELEMENTS_AT_ONCE // max(1, part[:1].size))
-        for start in range(0, len(part), rows):
-            digest.update(np.ascontiguousarray(part[start : start + rows]).data)
+        for rows in row_slices(part):  # So a large array in another order is not copied whole.
+            digest.update(np.ascontiguousarray(part[rows]).data)
     return digest.digest()

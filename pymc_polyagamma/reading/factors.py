@@ -273,19 +273,13 @@ class ModelGraph:
     def _start(self, rv: Variable, distribution: Variable) -> Variable:
         strategy = self._model.rvs_to_initial_values[rv]
         if strategy is None or isinstance(strategy, str):
-            start = _support_point(
-                traversal.lowered([distribution])[0] if has_named_dims(rv) else distribution
-            )
+            plain = traversal.lowered([distribution])[0] if has_named_dims(rv) else distribution
+            start = _support_point(plain)
         elif isinstance(strategy, Variable):
             start = traversal.lowered(rebuild([strategy], self._copies))[0]
         else:
             start = pt.as_tensor(np.asarray(strategy))
-        start = start.astype(rv.type.dtype)
-        if has_named_dims(rv):
-            from pytensor.xtensor import as_xtensor  # Importing it warns that it is experimental.
-
-            return as_xtensor(start, dims=rv.type.dims)
-        return start
+        return traversal.with_dims_of(rv, start.astype(rv.type.dtype))
 
     def _lower_drafts(self) -> None:
         places = [(draft, key) for draft in self._drafts.values() for key in draft]

@@ -13,10 +13,11 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_polyagamma.compat import add_group
 from pymc_polyagamma.core.resources import installed_memory
+from pymc_polyagamma.graph import traversal
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.forward import Forward
 from pymc_polyagamma.graph.interval import Interval
-from pymc_polyagamma.graph.traversal import copy_node, has_named_dims, lowered, postorder, rebuild
+from pymc_polyagamma.graph.traversal import copy_node, postorder, rebuild, with_dims_of
 from pymc_polyagamma.reading.concentration import steady_density
 from pymc_polyagamma.reading.factors import Factor
 from pymc_polyagamma.running.threads import on_threads
@@ -39,13 +40,13 @@ class Replay:
         self.count = max(map(len, draws.values()), default=1)
         self.inputs = {x: pt.tensor(dtype=x.dtype, shape=draws[x].shape[1:]) for x in draws}
         self.dependence = Dependence(self.inputs.values())
-        self._copies = {x: _like(x, pt.constant(array)) for x, array in self.data.items()}
+        self._copies = {x: with_dims_of(x, pt.constant(array)) for x, array in self.data.items()}
         for x, own in self.inputs.items():
-            self.dependence.point[own], self._copies[x] = draws[x][0, ...], _like(x, own)
+            self.dependence.point[own], self._copies[x] = draws[x][0, ...], with_dims_of(x, own)
             if x in model.free_RVs and draws[x].size:
                 self.dependence.ranges[own] = Interval(1.0 * draws[x].min(), 1.0 * draws[x].max())
         for rv in model.observed_RVs:
-            self._copies.setdefault(rv, _like(rv, self._outcomes(rv)))
+            self._copies.setdefault(rv, with_dims_of(rv, self._outcomes(rv)))
 
     def with_draws(self, rv: Variable, draws: np.ndarray | None) -> "Replay":
         """Return a replay that has these draws of a variable, or none."""
@@ -56,7 +57,7 @@ class Replay:
         """Return a variable of the model as a plain tensor of the `inputs`."""
         for x in set(self.model.free_RVs).intersection(postorder([variable], known=self._copies)):
             raise ValueError(f"The posterior has no draws of {x.name!r}, which are needed.")
-        return lowered(rebuild([variable], self._copies, _copy_resized))[0]
+        return traversal.lowered(rebuild([variable], self._copies, _copy_resized))[0]
 
     def distribution(self, rv: Variable) -> Variable:
         """Return a random variable's distribution, given the others."""
@@ -102,15 +103,9 @@ class Replay:
 
     def _outcomes(self, rv: Variable) -> Variable:
         data = self.model.rvs_to_values[rv]
-        return self.tensor(data.transpose(*rv.type.dims) if has_named_dims(data) else data)
-
-
-def _like(rv: Variable, tensor: Variable) -> Variable:
-    if not has_named_dims(rv):
-        return tensor
-    from pytensor.xtensor import as_xtensor  # Importing it warns that it is experimental.
-
-    return as_xtensor(tensor, dims=rv.type.dims)
+        return self.tensor(
+            data.transpose(*rv.type.dims) if traversal.has_named_dims(data) else data
+        )
 
 
 def _copy_resized(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
@@ -176,6 +171,8 @@ class Outputs:
         self._seed = seed  # For a Deterministic that is itself random.
         self.variables = list(variables) or _recorded(model, var_names)
         self._derived = [variable for variable in self.variables if variable.owner]
+        needed = set(postorder(self.variables))
+        self.inputs = [x for x in model.value_vars if x in needed] or model.value_vars
 
     def __call__(self, chains: Sequence[Draws]) -> list[Draws]:
         """Map each chain's draws by value variable to the same by recorded variable."""
@@ -215,14 +212,14 @@ class Outputs:
     def _derive(self, chains: Sequence[Draws]) -> list[np.ndarray]:
         if not self._derived:
             return []
-        draws = {x: np.concatenate([own[x.name] for own in chains]) for x in self.model.value_vars}
+        draws = {x: np.concatenate([own[x.name] for own in chains]) for x in self.inputs}
         try:
             replay, rng = Replay(self.model, draws), np.random.default_rng(self._seed)
             arrays = replay.at_draws(*map(replay.tensor, self._derived), rng=rng)
         except MemoryError:
             raise
         except Exception:  # Operations refuse NumPy each in their own way.
-            return self._one_by_one(draws, range(len(draws[self.model.value_vars[0]])))
+            return self._one_by_one(draws, range(len(draws[self.inputs[0]])))
         # Compiling stabilises some expressions that we do not.
         is_finite = [np.isfinite(x).all(axis=tuple(range(1, x.ndim))) for x in arrays]
         rows = np.flatnonzero(~np.all(is_finite, axis=0))
@@ -236,9 +233,8 @@ class Outputs:
 
     @functools.cached_property
     def _function(self) -> pm.pytensorf.PointFunc:
-        inputs = self.model.value_vars
         return self.model.compile_fn(
-            self._derived, inputs=inputs, on_unused_input="ignore", random_seed=self._seed
+            self._derived, inputs=self.inputs, on_unused_input="ignore", random_seed=self._seed
         )
 
 

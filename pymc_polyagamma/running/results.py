@@ -6,6 +6,7 @@ constant that the audit found. Compiling takes longer than most runs, so it is t
 
 import functools
 import importlib.metadata
+import itertools
 import json
 import threading
 import warnings
@@ -50,21 +51,39 @@ def lp_of_chains(
 
 
 def lp_when_read(
-    detection: Detection, sampler: Sampler, states: Sequence[Matrix]
+    detection: Detection, sampler: Sampler, run: Run, outputs: Outputs, rng: np.random.Generator
 ) -> Callable[[slice], Matrix] | None:
-    """Return a function of the draws, if they came without a density and it can be put off."""
-    problem, constant = detection.problem, detection.audit.constant
-    if sampler.reports_lp or detection.imputers or np.isnan(constant):
+    """Return a function of the draws, if their density needs work that nothing else does.
+
+    That is a pass over subsampled rows, or a draw of latents that are not among the `outputs`.
+    """
+    problem, constant, imputers = detection.problem, detection.audit.constant, detection.imputers
+    latents, seed = {x.name for x in imputers}, rng.integers(2**63)
+    is_wanted = any(x.name in latents for x in outputs.inputs)
+    if is_wanted or (sampler.reports_lp and not latents) or np.isnan(constant):
         return None
-    kept = np.array(states)  # The user may write to the draws.
-    at_ends = sampler.log_density_of()(kept[[0, -1], [0, -1]])
+    known = np.array([own["lp"] for own in run.stats]) if sampler.reports_lp else None
+    if known is not None and not np.isfinite(known).all():
+        return None
+    width = min((v.start for v in problem.variables if v.name in latents), default=problem.size)
+    kept = np.array([x[:, :width] for x in run.states])  # The user may write to the draws.
+    ends = np.array([run.states[0][0], run.states[-1][-1]])
+    at_ends = sampler.log_density_of()(ends)
 
     def compute(draws: slice) -> np.ndarray:
-        partial, own = Sampler(problem).log_density_of(), kept[:, draws]
-        if not np.allclose(partial(kept[[0, -1], [0, -1]]), at_ends, rtol=1e-12, atol=0):
-            warnings.warn("`lp` is NaN, as the data have been overwritten.", stacklevel=1)
-            return np.full(own.shape[:2], np.nan)
-        return constant + np.array(list(map(partial, own))) - problem.log_jacobian(own)
+        own = np.pad(kept[:, draws], ((0, 0), (0, 0), (0, problem.size - width)))
+        if known is None:
+            partial = Sampler(problem).log_density_of()
+            if not np.allclose(partial(ends), at_ends, rtol=1e-12, atol=0):
+                warnings.warn("`lp` is NaN, as the data have been overwritten.", stacklevel=1)
+                return np.full(own.shape[:2], np.nan)
+            lp = constant + np.array(list(map(partial, own))) - problem.log_jacobian(own)
+        else:
+            lp = constant + known[:, draws]
+        stream = np.random.default_rng(seed)
+        for (states, each), imputer in itertools.product(zip(own, lp, strict=True), imputers):
+            imputer.draw(states, stream, each)
+        return lp
 
     return compute
 
@@ -101,32 +120,29 @@ class _Deferred(BackendArray):
 
 def defer_lp(idata: Any, warmup: int, compute: Callable[[slice], np.ndarray]) -> None:
     """Replace `lp` with what `compute` will give, by chain and draw, for a slice of the draws."""
-    for group, draws in {
-        "warmup_sample_stats": slice(warmup),
-        "sample_stats": slice(warmup, None),
-    }.items():
+    parts = {"warmup_sample_stats": slice(warmup), "sample_stats": slice(warmup, None)}
+    for group, draws in parts.items():
         if group in idata and "lp" in idata[group]:
             lp = idata[group]["lp"]
-            lazy = indexing.LazilyIndexedArray(
-                _Deferred(functools.partial(compute, draws), lp.shape)
-            )
-            cached = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))
-            idata[group]["lp"] = xr.Variable(lp.dims, cached)
+            deferred = _Deferred(functools.partial(compute, draws), lp.shape)
+            lazy = indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(deferred))
+            idata[group]["lp"] = xr.Variable(lp.dims, indexing.MemoryCachedArray(lazy))
 
 
 def value_draws(
-    detection: Detection, states: Matrix, rng: np.random.Generator, lp: Vector | None = None
+    detection: Detection, states: Matrix, rng: np.random.Generator | None, lp: Vector | None = None
 ) -> Draws:
-    """Cut one chain's states into the value variables, and draw the missing outcomes.
+    """Cut one chain's states into the value variables, and draw the latents if given `rng`.
 
     The core's `lp` has those summed out, so their log probability is added to it.
     """
     drawn = {imputer.name for imputer in detection.imputers}
     held = (v for v in detection.problem.variables if v.name not in drawn)
     values = {v.name: v.read(states).astype(v.dtype, copy=False) for v in held}
-    for imputer in detection.imputers:
-        dtype = detection.initial_point[imputer.name].dtype
-        values[imputer.name] = np.asarray(imputer.draw(states, rng, lp), dtype)
+    if rng is None:
+        return values
+    for x in detection.imputers:
+        values[x.name] = np.asarray(x.draw(states, rng, lp), detection.initial_point[x.name].dtype)
     return values
 
 
@@ -195,9 +211,7 @@ def say_what_ran(idata: Any, chains: Sequence[Sequence[Tally]]) -> None:
         rates = {"frequency": float(f"{moves / len(chains):.3g}")}
         rates["acceptance"] = round(accepted / moves, 3)
         steps.append({"step": step, "variables": variables} | rates)
+    library = {"step_library": _PACKAGE, "step_library_version": _VERSION}
     for group in ("posterior", "sample_stats"):
         if hasattr(idata, group):  # Bare traces have no attributes.
-            own = idata[group].attrs
-            own.update(
-                step_library=_PACKAGE, step_library_version=_VERSION, steps=json.dumps(steps)
-            )
+            idata[group].attrs.update(library, steps=json.dumps(steps))

@@ -29,11 +29,7 @@ _LARGEST_ARGUMENT = 1e13  # Its log Γ is 3e14, which is rounded to a multiple o
 
 
 def review(
-    audit: Audit,
-    sampler: Sampler,
-    chains: Sequence[Matrix],
-    impossible: Sequence[Matrix],
-    draws: int,
+    audit: Audit, sampler: Sampler, chains: list[Matrix], impossible: list[Matrix], draws: int
 ) -> str | None:
     """Check some states of each chain of so many `draws`, and log any warning of modes.
 

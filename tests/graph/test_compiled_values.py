@@ -25,11 +25,11 @@ import numpy as np, pymc as pm, pytensor.tensor as pt
 import pytensor.link.numba.dispatch
 import pymc_polyagamma
 
-def fit(width, through_cholesky):
+def fit(width, is_compiled):
     with pm.Model():
         z, sd = pm.Normal("z", shape=6), pm.HalfNormal("sd", width)
-        if through_cholesky:
-            sd = pt.linalg.cholesky(sd**2 * np.eye(2))[1, 1]
+        if is_compiled:  # The machine factorises only small matrices.
+            sd = pt.linalg.cholesky(sd**2 * np.eye(13))[1, 1]
         pm.Binomial("y", 20, logit_p=z * sd, observed=[1, 19, 3, 17, 2, 10])
         result = pymc_polyagamma.sample(2000, tune=300, chains=1, random_seed=1, progressbar=False)
     return float(result["posterior"]["sd"].mean())

@@ -147,6 +147,10 @@ OPERATIONS = {
     "casts": lambda x: [x * (9 * x - 4).astype("int64"), x * (x > 0.5).sum(0), x * (9 * x // 2)],
     "logic": lambda x: [x * ((x > 0.3) & ~(x >= 0.6) | (x <= 0.2)), x * pt.any(x < 0.3, 0)],
     "a branch that is not taken": lambda x: [pt.switch(x > 0.5, pt.sqrt(x - 0.5), x)],
+    "factors": lambda x: [
+        pt.linalg.cholesky(x.T @ x + np.eye(4)),
+        pt.linalg.cholesky(x[:, None] * x[:, :, None] + np.eye(4)),
+    ],
     "clip": lambda x: [pt.clip(x, 0.3, 0.6), pt.clip(0.5, x / 2, x)],
 }
 

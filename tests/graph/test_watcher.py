@@ -11,7 +11,7 @@ X = np.arange(1.0, 13).reshape(4, 3)
 
 @pytest.mark.parametrize("form", [np.array, np.asfortranarray, sparse.csr_matrix, np.bool_])
 def test_a_write_in_place_is_noticed(form, monkeypatch):
-    monkeypatch.setattr(watcher, "ELEMENTS_AT_ONCE", 5)
+    monkeypatch.setattr("pymc_polyagamma.core.arrays.ELEMENTS_AT_ONCE", 5)
     x = pytensor.shared(form(X))
     data = DataWatcher([x])
     array = x.get_value(borrow=True)

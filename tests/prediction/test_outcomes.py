@@ -108,7 +108,7 @@ def test_a_seed_repeats_whatever_the_cores(monkeypatch):
     model = models.regression(rows=5000)
     idata, found = natively(model, draws=200), []
     for cores, seed in [(1, 1), (3, 1), (3, 2)]:
-        monkeypatch.setattr("pymc_polyagamma.running.replay.default_cores", lambda n=cores: n)
+        monkeypatch.setattr("pymc_polyagamma.running.threads.default_cores", lambda n=cores: n)
         found.append(pg.predict(idata, model=model, random_seed=seed)["posterior_predictive"]["y"])
     assert found[0].equals(found[1])
     assert not found[0].equals(found[2])

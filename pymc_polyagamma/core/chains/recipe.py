@@ -127,9 +127,8 @@ class Recipe:
             proposal = metropolis.StudentEach(len(indices))
             self.adapters.append(adapters.Marginals(proposal, indices))
             costs = self.pass_cost, self.pass_cost + _ELEMENT_COST * len(indices) / 2
-            step = Step(
-                "groups", metropolis.ElementwiseMetropolis(elements, proposal), indices, costs
-            )
+            kernel = metropolis.ElementwiseMetropolis(elements, proposal)
+            step = Step("groups", kernel, indices, costs)
             # Tuning would seldom see a heavy tail, and so must not drop the step for one.
             step.is_repeatable, step.is_optional = True, not self.tau
             yield step
@@ -153,9 +152,7 @@ class Recipe:
         for phase, blocks in layout.phases:
             needs = [f"ω{phase}", *self.tau]
             cost = _CALL_COST + layout.effects_cost + layout.design_cost + layout.rows.augment_cost
-            if not (
-                phase or self.system.is_varying
-            ):  # It spoils the pass that HMC and lp would share.
+            if not (phase or self.system.is_varying):  # It spoils the pass that HMC and lp share.
                 cost += layout.rows.evaluate_cost
             kernel = gibbs.OmegaGibbs(density, likelihood, phase)
             yield Step("omega", kernel, self.system.scales[:0], (0, cost), draws=needs[0])
@@ -197,11 +194,9 @@ class Recipe:
                 cost = 2 * (self.pass_cost + slopes.cost) + layout.values_cost
                 exchanges.append(Step("exchange", kernel, local.indices[:0], (0, cost), self.tau))
                 exchanges[-1].frequency = 1 / 2
-            pair, needs = (
-                pairing.CollapseCoefficients(density, local, pairs, slopes),
-                ["ω0"] * has_omega,
-            )
-            step = self._elementwise("shrinkage", pair, local, slopes.cost, needs + self.tau)
+            pair = pairing.CollapseCoefficients(density, local, pairs, slopes)
+            needs = ["ω0"] * has_omega + self.tau
+            step = self._elementwise("shrinkage", pair, local, slopes.cost, needs)
             if not has_omega and isinstance(step.kernel, metropolis.ElementwiseMetropolis):
                 step.kernel = metropolis.DelayedAcceptance(step.kernel, likelihood)
                 step.costs = 0, sum(step.costs) + self.pass_cost
@@ -274,9 +269,8 @@ class Recipe:
             for name, indices in theta:
                 # Where ω cannot be held, tuning must learn the scales' shape from this step alone.
                 least = 2 if self.has_angles else 1 if layout.can_hold_omega else len(indices)
-                carried = (scales.CollapseBlock if is_exact else scales.CarryBlock)(
-                    conditional, indices
-                )
+                carry = scales.CollapseBlock if is_exact else scales.CarryBlock
+                carried = carry(conditional, indices)
                 step = self._metropolis(name, carried, indices, costs, self.tau, least)
                 # By column, no other step reaches small scales.
                 step.is_optional = not layout.by_column and not self.has_angles
@@ -378,9 +372,8 @@ class Recipe:
         size = len(local.indices)
         proposal = metropolis.FlipEach() if local.is_binary else metropolis.WalkEach(size, 2.0)
         costs = cost, cost + self.layout.values_cost + _ELEMENT_COST * size
-        step = Step(
-            name, metropolis.ElementwiseMetropolis(elements, proposal), local.indices, costs, needs
-        )
+        kernel = metropolis.ElementwiseMetropolis(elements, proposal)
+        step = Step(name, kernel, local.indices, costs, needs)
         step.target_acceptance, step.largest_step_size = self.settings.walk_acceptance, math.inf
         step.repeats = max(2, self._affordable(step))
         return step

@@ -61,9 +61,8 @@ class Program:
         rarest = self._tables[0][::WORDS].max(initial=0)
         if rarest >= machine.BETA_FRACTION:
             return machine.TailMachine(memory, self._tables)
-        return (machine.SpecialMachine if rarest >= machine.LOG_GAMMA else Machine)(
-            memory, self._tables
-        )
+        kind = machine.SpecialMachine if rarest >= machine.LOG_GAMMA else Machine
+        return kind(memory, self._tables)
 
 
 def _cost(instruction: Sequence[int]) -> float:
@@ -98,10 +97,9 @@ class _Writer:
                 continue
             # An operand is freed afterwards: a loop that works in place would not use vectors.
             places[x] = homes[x] if x in homes else self._claim(x.size)
-            self._emit(
-                x, places[x], [places[operand] for operand in expressions.computed_operands(x)]
-            )
-            for operand in expressions.computed_operands(x):
+            operands = expressions.computed_operands(x)
+            self._emit(x, places[x], [places[operand] for operand in operands])
+            for operand in operands:
                 uses[operand] -= 1
                 if not uses[operand] and operand.operands and operand not in homes:
                     self._free[operand.size].append(places[operand])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from pymc_polyagamma.core.arrays import ELEMENTS_AT_ONCE, Indices
+from pymc_polyagamma.core.arrays import Indices, row_slices
 from pymc_polyagamma.core.record import Affine
 
 
@@ -65,9 +65,7 @@ def _project(part: Affine, number: int) -> np.ndarray:
 def _differ(part: Affine, rows: Indices, others: Indices) -> np.ndarray:
     differ = part.offset[rows] != part.offset[others]
     for _, matrix in part.dense:
-        stride = max(1, ELEMENTS_AT_ONCE // max(1, matrix.shape[1]))
-        for start in range(0, len(rows), stride):
-            some = slice(start, start + stride)
+        for some in row_slices(matrix, len(rows)):
             differ[some] |= (matrix[rows[some]] != matrix[others[some]]).any(axis=1)
     if part.sparse is not None:
         differ |= np.diff((part.sparse[rows] != part.sparse[others]).indptr) > 0

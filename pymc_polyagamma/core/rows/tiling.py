@@ -121,9 +121,8 @@ def gram_cost(dense: float, width: float, sparse: float, pairs: float) -> float:
 def tile_shape(rows: int) -> tuple[int, int]:
     """Return the number of tiles, and the rows in each."""
     count = max(1, -(-rows // LARGEST_TILE))
-    return count, max(
-        1, -(-rows // (count * arrays.ELEMENTS_PER_ITERATION))
-    ) * arrays.ELEMENTS_PER_ITERATION
+    iterations = max(1, -(-rows // (count * arrays.ELEMENTS_PER_ITERATION)))
+    return count, iterations * arrays.ELEMENTS_PER_ITERATION
 
 
 def tile(design: Affine, kept: arrays.Indices, width: int, *, all_dense: bool = False) -> Tiling:
@@ -233,9 +232,8 @@ def count_entries(design: Affine, width: int) -> np.ndarray:
     """Count each column's entries that are not zero."""
     filled = np.zeros(width)
     for columns, matrix in design.dense:
-        stride = max(1, arrays.ELEMENTS_AT_ONCE // max(1, len(columns)))
-        for start in range(0, len(matrix), stride):
-            np.add.at(filled, columns, np.count_nonzero(matrix[start : start + stride], axis=0))
+        for rows in arrays.row_slices(matrix):
+            np.add.at(filled, columns, np.count_nonzero(matrix[rows], axis=0))
     if design.sparse is not None:
         filled += np.bincount(design.sparse.indices, minlength=width)
     return filled

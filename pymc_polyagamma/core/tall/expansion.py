@@ -223,11 +223,7 @@ class Surrogate(Rows):
     distance: Vector
 
     def __init__(
-        self,
-        whole: Rows,
-        expansion: Expansion,
-        heavy: Sequence[TiledRows],
-        others: Sequence[RowLayout],
+        self, whole: Rows, expansion: Expansion, heavy: list[TiledRows], others: list[RowLayout]
     ) -> None:
         passes = [Passes(each, slice(0, len(each.offsets))) for each in heavy]
         self.whole, self.kept = whole, (*passes, *(each.bind(0) for each in others))

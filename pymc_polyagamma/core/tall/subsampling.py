@@ -182,18 +182,13 @@ class SubsampledTest(Correction):
     spans: float
 
     def __init__(
-        self,
-        state: Vector,
-        density: Density,
-        supplies: Sequence[RowSupply],
-        frame: Frame,
-        period: int,
+        self, density: Density, supplies: Sequence[RowSupply], frame: Frame, period: int
     ) -> None:
         assert isinstance(density.rows, Surrogate)
-        self.state, self.density, self.surrogate = state, density, density.rows
+        self.state, self.density, self.surrogate = density.state, density, density.rows
         self.supplies, self._subsampled_period = tuple(supplies), period
         self.root, self.radius, self.period = frame.root, frame.radius, period
-        self.saved, self.norms = state.copy(), np.zeros(2)
+        self.saved, self.norms = self.state.copy(), np.zeros(2)
         self.effects = np.zeros((2, len(density.effects)))
         self.distances = np.zeros((2, len(frame.root)))
 
@@ -329,4 +324,4 @@ class Subsampling:
     def test(self, workspace: Workspace, period: int) -> SubsampledTest:
         frame = self.expansion.frame
         supplies = [RowSupply(part, frame, sums) for part, sums in self._surveyed]
-        return SubsampledTest(workspace.state, workspace.density, supplies, frame, period)
+        return SubsampledTest(workspace.density, supplies, frame, period)

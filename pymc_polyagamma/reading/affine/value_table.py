@@ -16,10 +16,10 @@ from scipy.sparse import issparse
 from pymc_polyagamma.core.arrays import Indices
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.movement import Shape, data_inputs, element_numbers, move
-from pymc_polyagamma.graph.scalar_formulas import reduction_name
-from pymc_polyagamma.graph.traversal import core_op_of, postorder, scalar_op_of
+from pymc_polyagamma.graph.traversal import core_op_of, op_name, postorder, scalar_op_of
 
 ONE = 0  # The number of the value that is always 1.
+_FOLDS, _LONGEST_FOLD, _FEWEST_REPEATS = {"Sum": pt.add, "All": pt.mul}, 64, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,16 +183,15 @@ class ValueTable:
             return []
         if moved := data_inputs(variable, self._dependence):
             return moved
-        is_elementwise = scalar_op_of(variable) is not None and variable.owner.nout == 1
-        is_followed = is_elementwise or self._reduces_repeats(variable)
-        return variable.owner.inputs if is_followed and self._dependence.has_fixed_shapes(variable) else []
-
-    def _reduces_repeats(self, x: Variable) -> bool:
-        """Tell a sum along the rows that were picked from a small table, as of a class's chances."""
-        if not reduction_name(x) or x.ndim == 0 or x.owner.op.axis != (x.ndim,):
-            return False
-        size = sum(map(self._dependence.size, self._dependence.parents(x)))
-        return self._dependence.shape(x.owner.inputs[0])[-1] <= 16 and 8 * size < self._dependence.size(x)
+        if not self._dependence.has_fixed_shapes(variable):
+            return []
+        inputs, size = variable.owner.inputs, self._dependence.size
+        # A short sum along rows that come from a small table, as a class's chances do, repeats too.
+        if op_name(variable) in _FOLDS and variable.owner.op.axis == (variable.ndim,):
+            is_short = 1 < self._dependence.shape(inputs[0])[-1] <= _LONGEST_FOLD
+            repeats = _FEWEST_REPEATS * sum(map(size, self._dependence.parents(variable)))
+            return inputs if is_short and repeats < size(inputs[0]) else []
+        return inputs if scalar_op_of(variable) is not None and variable.owner.nout == 1 else []
 
     def _read(self, variable: Variable) -> Scaled:
         dependence = self._dependence
@@ -205,10 +204,10 @@ class ValueTable:
             scales = [x.scale.astype(float, copy=False) for x in operands]
             values = [x.value for x in operands]
             return Scaled(move(variable, scales, dependence), move(variable, values, dependence))
-        if reduction_name(variable):
-            columns = [operands[0].map(lambda x: x[..., k]) for k in range(operands[0].shape[-1])]
-            reduce = type(variable.owner.op)(axis=0)
-            return self.apply(lambda *x: reduce(pt.stack(pt.broadcast_arrays(*x))), *columns, key=reduce)
+        if fold := _FOLDS.get(op_name(variable)):
+            [whole] = operands
+            columns = map(Scaled, *(np.moveaxis(x, -1, 0) for x in (whole.scale, whole.value)))
+            return self.apply(fold, *columns, key=fold)
         return self._elementwise(variable, operands)
 
     def _opaque(self, variable: Variable) -> Scaled:

@@ -42,11 +42,8 @@ def draft_likelihood(factor: Factor, outcome: Outcome, linear: Linearizer) -> Li
     dependence, count = linear.dependence, len(outcome.predictors)
     forms = [linear.form(x) for x in (*outcome.predictors, *outcome.givens)]
     shapes = [form.shape for form in forms]
-    shape = (
-        shapes[-1]
-        if outcome.rows is not None
-        else rows_shape(factor, dependence, shapes[count], *shapes)
-    )
+    is_family = outcome.rows is None  # A formula's rows are laid out already.
+    shape = rows_shape(factor, dependence, shapes[count], *shapes) if is_family else shapes[-1]
     forms = [linear.effects.broadcast(form, shape) for form in forms]
     _require_possible(factor, outcome, shape, dependence)
     for dispersion in filter(dependence.is_constant, outcome.dispersions):
@@ -56,7 +53,7 @@ def draft_likelihood(factor: Factor, outcome: Outcome, linear: Linearizer) -> Li
     if outcome.family.is_augmented:
         _require_drawable(factor, forms[2 * count].offsets)
     draft = LikelihoodDraft(factor.name, shape, outcome.family, forms[:count], forms[count:])
-    return _with_finite_offsets(factor, draft) if outcome.rows is None else draft
+    return _with_finite_offsets(factor, draft) if is_family else draft
 
 
 def _require_possible(

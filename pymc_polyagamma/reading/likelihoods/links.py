@@ -156,11 +156,8 @@ class Links:
             if _is(y, ps.Pow | ps.Sqrt):
                 base = _bare(y.owner.inputs[0])
                 return [base] if _is(base, ps.Exp) else []
-            return (
-                inputs_of(y)
-                if _is(y, ps.Mul | ps.TrueDiv)
-                else movement.data_inputs(y, self.dependence)
-            )
+            is_product = _is(y, ps.Mul | ps.TrueDiv)
+            return inputs_of(y) if is_product else movement.data_inputs(y, self.dependence)
 
         def is_exponential(y: Variable) -> bool:
             is_power = _is(y, ps.Pow) and self.dependence.is_constant(base := y.owner.inputs[0])

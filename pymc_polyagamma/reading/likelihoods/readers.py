@@ -99,11 +99,8 @@ def _stay_finite(inputs: Sequence[Variable], dependence: Dependence) -> bool:
         if dependence.parents(*rule.modifiers):
             is_division = isinstance(traversal.scalar_op_of(x), TrueDiv)
             is_safe = is_division and _is_polynomial(rule.modifiers[0], dependence)
-            return (
-                list(rule.terms)
-                if is_safe and ranges.range_of(rule.terms[0], dependence).is_bounded
-                else []
-            )
+            is_safe = is_safe and ranges.range_of(rule.terms[0], dependence).is_bounded
+            return list(rule.terms) if is_safe else []
         factors = [y for y in rule.factors if dependence.parents(y)]
         return [*rule.terms, *factors] if len(factors) < 2 else []
 

@@ -123,13 +123,9 @@ class RowWise:
         density = e.times(weight, density)
         used = list(e.postorder([density], lambda x: x.operands))
         self._operations |= {x.op for x in used}
-        tensors = {
-            x: translation.inputs[x][0].ravel()[pt.constant(translation.inputs[x][1])]
-            for x in used
-            if x in translation.inputs
-        }
-        is_predictor = self._structure.may_have_coefficients
-        predictors = [x for x in tensors if is_predictor(translation.inputs[x][0])]
+        inputs = {x: translation.inputs[x] for x in used if x in translation.inputs}
+        tensors = {x: whole.ravel()[pt.constant(index)] for x, (whole, index) in inputs.items()}
+        predictors = [x for x in inputs if self._structure.may_have_coefficients(inputs[x][0])]
         tensors |= {x: pt.constant(translation.data[x]) for x in used if x in translation.data}
         tensors[weight] = pt.constant(weights, dtype="float64")
         givens = [x for x in tensors if x not in predictors]

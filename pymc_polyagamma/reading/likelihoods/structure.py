@@ -67,7 +67,7 @@ class Structure:
     def _is_long(self, tensor: Variable) -> bool:
         """Not so a function with few distinct values, such as log Γ(y + α) of counts."""
         size = sum(map(self.dependence.size, self.dependence.parents(tensor)))
-        if self._rows <= _FEWEST_ROWS or size > _FEW_VALUES:
+        if scalar_op_of(tensor) is None or self._rows <= _FEWEST_ROWS or size > _FEW_VALUES:
             return True
         return len(np.unique(self._values.scaled(tensor).value)) > min(_FEW_VALUES, self._rows / 4)
 

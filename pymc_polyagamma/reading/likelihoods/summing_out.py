@@ -15,8 +15,8 @@ from pymc_polyagamma.graph import drawing, ownership
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.interval import REAL
 from pymc_polyagamma.graph.ranges import range_of
-from pymc_polyagamma.reading.affine.value_table import ValueTable
 from pymc_polyagamma.graph.traversal import has_named_dims, postorder, rebuild
+from pymc_polyagamma.reading.affine.value_table import ValueTable
 from pymc_polyagamma.reading.factors import Factor
 from pymc_polyagamma.reading.likelihoods.conditions import checked_by_row
 from pymc_polyagamma.reading.likelihoods.structure import LONGEST_AXIS
@@ -54,10 +54,8 @@ def sum_out(latent: Factor, users: Sequence[Factor], dependence: Dependence) -> 
     owned = [ownership.owners([x], latent.value, dependence) for x in densities]
     if any(not x.size or (x == ownership.SEVERAL).any() for x in owned):
         return None
-    states, tables = (
-        np.arange(support.low, support.high + 1),
-        [rows_of_each(x, size) for x in owned],
-    )
+    states = np.arange(support.low, support.high + 1)
+    tables = [rows_of_each(x, size) for x in owned]
     if not all(is_affordable(len(states), table.shape[1], table) for table in tables):
         return None
     shared = {x: x for x in postorder(densities) if latent.value not in dependence.parents(x)}

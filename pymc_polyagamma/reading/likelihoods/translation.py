@@ -14,16 +14,10 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_polyagamma.core.formulas import expressions as e
 from pymc_polyagamma.core.formulas import functions as f
 from pymc_polyagamma.core.formulas.expressions import Expression
-from pymc_polyagamma.graph import interval, scalar_formulas
+from pymc_polyagamma.graph import interval, scalar_formulas, traversal
 from pymc_polyagamma.graph.movement import data_inputs, element_numbers, sources
 from pymc_polyagamma.graph.ranges import range_of
-from pymc_polyagamma.graph.traversal import (
-    has_named_dims,
-    inputs_of,
-    op_of,
-    postorder,
-    scalar_op_of,
-)
+from pymc_polyagamma.graph.traversal import inputs_of, op_of, postorder, scalar_op_of
 from pymc_polyagamma.reading.likelihoods.conditions import Checks, row_conditions
 from pymc_polyagamma.reading.likelihoods.structure import LONGEST_AXIS, NOT_A_NUMBER, Structure
 from pymc_polyagamma.reading.obstacles import UnsupportedError, operation_name
@@ -124,7 +118,7 @@ class Translation:
     def _opened(self, tensor: Variable, index: np.ndarray) -> Expression:
         is_switch = isinstance(scalar_op_of(tensor), ps.Switch)
         if moved := [] if is_switch else data_inputs(tensor, self._dependence):
-            if has_named_dims(moved[0]):
+            if traversal.has_named_dims(moved[0]):
                 return self._input(tensor, index)
             return self._moved(tensor, moved, index)
         if not self._dependence.has_fixed_shapes(tensor):

@@ -20,14 +20,7 @@ from pymc_polyagamma.reading.likelihoods.row_wise import RowWise
 from pymc_polyagamma.reading.likelihoods.structure import Structure
 from pymc_polyagamma.reading.likelihoods.summing_out import is_binary
 from pymc_polyagamma.reading.obstacles import Obstacle, UnsupportedError, operation_name
-from pymc_polyagamma.reading.priors.gaussian import (
-    Residuals,
-    has_zero_sum_coordinates,
-    is_gaussian,
-    log_density_of,
-    read_gaussian,
-    read_heavy,
-)
+from pymc_polyagamma.reading.priors import gaussian
 
 _REWRITE = "Leave `boost` at its default, or make the predictor linear in it."
 _MOST_PRODUCTS = 10_000  # In one element, once its brackets are multiplied out.
@@ -49,7 +42,7 @@ class Reading:
     factor: Factor
     parents: Variables
     outcomes: Sequence[Outcome] = ()
-    residuals: list[Residuals] | None = None
+    residuals: list[gaussian.Residuals] | None = None
     obstacles: dict[Variable, Obstacle] = field(default_factory=dict)
     barred: dict[Variable, Obstacle] = field(default_factory=dict)
     shaping: Variables = frozenset()
@@ -61,7 +54,7 @@ class Reading:
     def logp(self) -> Variable:
         """The factor's log density, up to a constant. PyMC's own is dense for a map's regions."""
         if self.residuals and self.factor.kind in ("CAR", "ICAR"):
-            return sum(map(log_density_of, self.residuals))
+            return sum(map(gaussian.log_density_of, self.residuals))
         return self.factor.logp
 
     @property
@@ -98,12 +91,17 @@ class Reader:
         self._hides_variances = hides_variances
         self._graph, self._dependence, self._needs_omega = graph, graph.dependence, needs_omega
         priors = graph.priors.values() if hides_variances else ()
-        self._heavy = {x: part for x in priors if (part := read_heavy(x, graph.dependence))}
+        self._heavy = {
+            x: part for x in priors if (part := gaussian.read_heavy(x, graph.dependence))
+        }
         self._gaussian = frozenset(
             value
             for value, prior in graph.priors.items()
             if prior in self._heavy
-            or (is_gaussian(prior) and (prior.transform is None or has_zero_sum_coordinates(prior)))
+            or (
+                gaussian.is_gaussian(prior)
+                and (prior.transform is None or gaussian.has_zero_sum_coordinates(prior))
+            )
         )
 
     def read(self, factor: Factor) -> Reading:
@@ -120,7 +118,7 @@ class Reader:
             (reading.bar if factor.value is None else reading.exclude)(
                 parents - {factor.value}, obstacle
             )
-            if is_gaussian(factor) and factor.value is not None:
+            if gaussian.is_gaussian(factor) and factor.value is not None:
                 own = Obstacle(f"has a {factor.kind} prior that {error.detail}", error.advice)
                 reading.exclude(parents, own)
         if factor.value is not None and not reading.is_heavy:
@@ -138,8 +136,10 @@ class Reader:
 
     def _fill(self, reading: Reading) -> None:
         factor = reading.factor
-        if is_gaussian(factor) and (factor.value is not None or factor.kind != "Normal"):
-            _note_residuals(reading, read_gaussian(factor, self._dependence), self._dependence)
+        if gaussian.is_gaussian(factor) and (factor.value is not None or factor.kind != "Normal"):
+            _note_residuals(
+                reading, gaussian.read_gaussian(factor, self._dependence), self._dependence
+            )
         elif factor in self._heavy:
             _note_residuals(reading, [self._heavy[factor]], self._dependence)
         elif factor.value is not None and (
@@ -214,11 +214,11 @@ class Reader:
 
 def _check_own_prior(reading: Reading, dependence: Dependence) -> None:
     factor = reading.factor
-    if not is_gaussian(factor):
+    if not gaussian.is_gaussian(factor):
         reading.obstacles[factor.value] = Obstacle(
             f"has a {factor.kind} prior, which is not Gaussian", _NO_OMEGA[1]
         )
-    elif factor.transform is not None and not has_zero_sum_coordinates(factor):
+    elif factor.transform is not None and not gaussian.has_zero_sum_coordinates(factor):
         reading.obstacles[factor.value] = Obstacle(
             f"has the transform {factor.transform.name!r}, under which it is not Gaussian",
             _NO_OMEGA[1],
@@ -252,7 +252,9 @@ def _note_rows(reading: Reading, dependence: Dependence) -> None:
     reading.exclude(hidden, Obstacle(f"reaches {where} other than through its predictor"))
 
 
-def _note_residuals(reading: Reading, parts: list[Residuals], dependence: Dependence) -> None:
+def _note_residuals(
+    reading: Reading, parts: list[gaussian.Residuals], dependence: Dependence
+) -> None:
     spreads = [x for part in parts for x in (part.spread, *part.shaping)]
     residuals = [part.residual for part in parts]
     _require_fixed(spreads + residuals, dependence)

@@ -91,9 +91,8 @@ def _tolerate_nuts_options(
     chosen = [cls for cls, variables in selected_steps.items() if variables]
     given = [each for step in steps for each in flatten_steps(step)]
     if any(map(keywords.is_ours, given + chosen)):
-        by_step = options["step_kwargs"] = keywords.gather_nuts_options(
-            options.get("step_kwargs") or {}
-        )
+        written = options.get("step_kwargs") or {}
+        by_step = options["step_kwargs"] = keywords.gather_nuts_options(written)
         if "nuts" in by_step and all(cls.name != pm.NUTS.name for cls in chosen):
             unused = {"nuts": by_step.pop("nuts")}
             keywords.check_spelling(unused)
@@ -147,10 +146,8 @@ def sample_return(original: Callable[..., Any], **options: Any) -> Any:
     try:
         reviews = list(run.reviews(options["model"])) if (run := _run.get()) else []
         own = dict(options["idata_kwargs"])
-        is_plain = (
-            run and options["return_inferencedata"] and not hasattr(options["traces"], "root")
-        )
-        wanted = own.pop("log_likelihood", False) if is_plain else False
+        is_plain = options["return_inferencedata"] and not hasattr(options["traces"], "root")
+        wanted = own.pop("log_likelihood", False) if run and is_plain else False
         result = original(**options | {"idata_kwargs": own} if run else options)
         add_log_likelihood(result, options["model"], wanted)
     finally:
