@@ -94,9 +94,8 @@ def picked(variable: Variable, index: Any, dependence: Dependence) -> np.ndarray
     """Return the numbers of the elements that such a tensor takes, if its index were this."""
     table, *indices = variable.owner.inputs
     arguments = [dependence.number(x) if dependence.is_constant(x) else index for x in indices]
-    return np.asarray(
-        run(variable.owner, [element_numbers(dependence.shape(table)), *arguments])[0]
-    )
+    numbers = element_numbers(dependence.shape(table))
+    return np.asarray(run(variable.owner, [numbers, *arguments])[0])
 
 
 def index_elements(variable: Variable, index: Variable, dependence: Dependence) -> np.ndarray:

@@ -60,9 +60,8 @@ def _combined(variable: Variable, parts: Sequence[np.ndarray], dependence: Depen
     if isinstance(op_of(variable), Blockwise):  # It mixes the elements of each matrix in a stack.
         stack = op_of(variable).batch_ndim(variable.owner)
         last = (1,) * (len(shape) - stack)
-        parts = [
-            _common(x, (*range(stack, x.ndim),)).reshape(x.shape[:stack] + last) for x in parts
-        ]
+        cores = [_common(x, tuple(range(stack, x.ndim))) for x in parts]
+        parts = [x.reshape(x.shape[:stack] + last) for x in cores]
     return np.broadcast_to(_common(np.stack(np.broadcast_arrays(*parts)), 0)[0], shape)
 
 

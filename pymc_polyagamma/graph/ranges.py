@@ -188,7 +188,7 @@ _TRUTHS: dict[str, Callable[..., Interval]] = {
     "GT": _swapped(_less),
     "GE": _swapped(_at_most),
     "EQ": _equal,
-    **dict.fromkeys(["AND", "Mul"], lambda *each: _FALSE if _FALSE in each else _all(*each)),
+    "AND": lambda *operands: _FALSE if _FALSE in operands else _all(*operands),
     "All": _all,
     "ScalarFromTensor": _all,
 }

@@ -208,10 +208,11 @@ def steadied(density: Variable, dependence: Dependence) -> Variable:
     if not any(op_name(x) in ("GammaLn", *_TAILS) for x in tensors):
         return density
     rewriter = _Rewriter(tensors, dependence)
-    kept = {
-        x: x for x in tensors if dependence.is_constant(x) or not dependence.has_fixed_shapes(x)
-    }
-    return traversal.rebuild([density], kept, rewriter.copy)[0]
+    kept = (x for x in tensors if dependence.is_constant(x) or not dependence.has_fixed_shapes(x))
+    [result] = traversal.rebuild([density], copies := {x: x for x in kept}, rewriter.copy)
+    known = dependence.ranges  # Some were given, and could not be proved again of a copy.
+    known |= {copies[x]: known[x] for x in copies if x in known}
+    return result
 
 
 def tails_in(density: Variable, dependence: Dependence) -> list[Variable]:

@@ -135,9 +135,8 @@ def _build(
             culprits = [x for x in coefficients if np.isin(layout.indices([x]), shared).any()]
             raise ExcludedError(culprits, _SHARED)
         if builder.block is plan.host:
-            audit.require_falling(
-                system, start, layout.indices(_flat_parameters(plan, graph)), problem
-            )
+            flat = layout.indices(_flat_parameters(plan, graph))
+            audit.require_falling(system, start, flat, problem)
     auditor = Audit(graph, problem, imputers)
     auditor.require_agreement_near(start)
 

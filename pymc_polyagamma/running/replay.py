@@ -103,9 +103,8 @@ class Replay:
 
     def _outcomes(self, rv: Variable) -> Variable:
         data = self.model.rvs_to_values[rv]
-        return self.tensor(
-            data.transpose(*rv.type.dims) if traversal.has_named_dims(data) else data
-        )
+        is_named = traversal.has_named_dims(data)
+        return self.tensor(data.transpose(*rv.type.dims) if is_named else data)
 
 
 def _copy_resized(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
@@ -245,6 +244,5 @@ def _recorded(model: pm.Model, var_names: Sequence[str] | None) -> list[Variable
     unknown = [name for name in var_names if name not in known]
     if unknown or not len(var_names):
         raise ValueError(f"`var_names` must be some of {known}, but it has {unknown or 'none'}.")
-    return list(
-        model.replace_rvs_by_values([v for v in model.unobserved_RVs if v.name in var_names])
-    )
+    wanted = [variable for variable in model.unobserved_RVs if variable.name in var_names]
+    return list(model.replace_rvs_by_values(wanted))

@@ -81,6 +81,10 @@ MODELS = {
         lambda z: pm.Poisson("y", pt.exp(table()[z]), observed=LEVELS),
         lambda b, k: (LEVELS * b[k] - np.exp(b[k])).sum(1),
     ),
+    "overdispersed counts": (
+        lambda z: pm.NegativeBinomial("y", mu=2, alpha=pt.exp(table())[z], observed=LEVELS),
+        lambda b, k: stats.nbinom.logpmf(LEVELS, np.exp(b[k]), expit(b[k] - np.log(2))).sum(1),
+    ),
     "levels": (
         lambda z: pm.Categorical(
             "y", pt.special.softmax(table()[..., None] * [1, 0, -1], axis=-1)[z], observed=LEVELS
@@ -131,7 +135,7 @@ def test_the_marginal_and_the_labels_are_exact(name):
     np.testing.assert_allclose(gaps, gaps[0], rtol=0, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", list(MODELS)[:7])
+@pytest.mark.parametrize("name", [x for x in MODELS if "covariance" not in x])
 def test_a_row_has_an_input_for_each_class_and_not_for_each_answer(name):
     [system] = detect(classes(MODELS[name][0])).problem.systems
     [rows] = system.likelihoods
@@ -170,3 +174,12 @@ def test_labels_are_drawn_for_a_deterministic_that_needs_them():
     np.testing.assert_array_equal(part["posterior"]["size"], whole["posterior"]["z"].values.sum(-1))
     point = {name: whole["posterior"][name].values[1, 7] for name in "bz"}
     np.testing.assert_allclose(part["sample_stats"]["lp"][1, 7], pymc_density(model)(point))
+
+
+def test_a_count_of_zero_does_not_hide_a_mean_that_is_out_of_range():
+    with pm.Model(check_bounds=False) as model:
+        z = pm.Categorical("z", [0.4, 0.6], shape=UNITS)
+        pm.Poisson("y", (2 + table())[z], observed=LEVELS)
+    found = detect(model)
+    state = state_at(found.problem, found.initial_point | {"b": np.array([[-3, 0, 0], [0, 0, 0]])})
+    assert found.imputers[0].draw(np.tile(state, (50, 1)), np.random.default_rng(0)).all()

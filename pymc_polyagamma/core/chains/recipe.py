@@ -64,9 +64,8 @@ class LocalPlan:
             else:
                 self.plain.append(local)
         phases = range(max(1, len(layout.phases)) if layout.by_column else 0)
-        self.singles = [
-            pairing.find_singles(layout, k, [x for _, x in self.shrunk]) for k in phases
-        ]
+        shrunk = [pairs for _, pairs in self.shrunk]
+        self.singles = [pairing.find_singles(layout, k, shrunk) for k in phases]
         drawn = {k for x in self.singles for k in x.moved.tolist()} if layout.phases else ()
         self.is_all_single = 0 < len(drawn) == layout.system.size
 
@@ -321,9 +320,8 @@ class Recipe:
         elif not self.subsampling and self._has("single precision"):
             self.adapters.append(adapters.SinglePrecision(kernel))
         # ω brings a chain back from the tails, but not under a Student's t, and not in θ.
-        has_omega = self.layout.rows.is_augmented and not (
-            hidden and any(hidden.freedom != LAPLACE)
-        )
+        has_student = hidden and any(hidden.freedom != LAPLACE)
+        has_omega = self.layout.rows.is_augmented and not has_student
         if (is_joint or not has_omega) and self._has("NUTS"):
             nuts = Step("NUTS", NUTS(coordinates, 0.6, settings.most_depth), moved, costs, self.tau)
             nuts.target_acceptance, nuts.largest_step_size = settings.nuts_acceptance, 1.25

@@ -28,14 +28,15 @@ _FAR = 20.0  # A log density that still decreases beyond this predictor is taken
 class Formula(base.Family):
     """`density` is an expression of the `inputs`: the predictors, and then the givens.
 
-    Its curvature is clipped to be positive, unless it `is_exact`, which no sampler can use.
+    Its curvature is clipped to be positive, unless it `is_exact`, which no sampler can use. The
+    `shared` givens are the same in all rows.
     """
 
     def __init__(
         self, density: Expression, inputs: Sequence[Expression], summed: Sequence[int]
     ) -> None:
         self.density, self.summed = density, tuple(summed)
-        self.inputs, self.is_exact = list(inputs), False
+        self.inputs, self.is_exact, self.shared = list(inputs), False, list[Expression]()
         self._programs: dict[Any, Program] = {}
 
     @classmethod
@@ -98,15 +99,16 @@ class Formula(base.Family):
 
     def cost(self, predictors: int) -> float:
         slopes = derivatives.gradient([(self.density, 1.0)], self.inputs[:predictors])
-        return Program(self.inputs, [dict(enumerate([self.density, *slopes]))], 256).costs[0] / 256
+        section = dict(enumerate([self.density, *slopes]))
+        return Program(self.inputs, [section], 256, 0, self.shared).costs[0] / 256
 
     def evaluator(
         self, predictors: int, pairs: Sequence[base.Pair], varying: Sequence[int], height: int
     ) -> base.Evaluator:
         key = (predictors, tuple(pairs), tuple(varying), height)
         if key not in self._programs:
-            outputs = 1 + len(self.inputs) + len(pairs)
-            self._programs[key] = Program(self.inputs, self._sections(*key[:3]), height, outputs)
+            sections, outputs = self._sections(*key[:3]), 1 + len(self.inputs) + len(pairs)
+            self._programs[key] = Program(self.inputs, sections, height, outputs, self.shared)
         machine = self._programs[key].machine()
         return FormulaEvaluator(machine, predictors, len(self.inputs), len(pairs), height)
 

@@ -43,9 +43,8 @@ def named(body: Callable[..., Expression]) -> Callable[..., Expression]:
         result = body(*operands)
         if result.op == "constant":
             return result
-        return e.node(
-            body.__name__, [e.spread(x, result.size) for x in operands], result.size, result
-        )
+        spread = [e.spread(x, result.size) for x in operands]
+        return e.node(body.__name__, spread, result.size, result)
 
     NAMED[body.__name__] = function
     return function

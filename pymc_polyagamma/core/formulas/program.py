@@ -10,6 +10,7 @@ from pymc_polyagamma.core.arrays import Matrix, Vector, aligned_zeros, slots
 from pymc_polyagamma.core.compiled import foreign, loops
 from pymc_polyagamma.core.compiled.struct import Struct
 from pymc_polyagamma.core.formulas import expressions, machine
+from pymc_polyagamma.core.formulas.expressions import Expression, computed_operands
 from pymc_polyagamma.core.formulas.machine import OPERATIONS, WORDS, Machine
 
 # In about nanoseconds: an instruction's overhead, and the cost for each element, by operation.
@@ -25,21 +26,23 @@ class Program:
     """Instructions in `sections`, each of which writes some outputs to places of its own choice.
 
     The memory starts with the inputs, end to end, and then `output_size` numbers. Elementwise
-    expressions may be run on `width` rows at once, which makes everything that much longer. A
-    program holds only arrays, so it can be pickled.
+    expressions may be run on `width` rows at once, which makes everything that much longer. The
+    `shared` inputs are the same in all rows. A program holds only arrays, so it can be pickled.
     """
 
     def __init__(
         self,
-        inputs: Sequence[expressions.Expression],
-        sections: Sequence[Mapping[int, expressions.Expression]],
+        inputs: Sequence[Expression],
+        sections: Sequence[Mapping[int, Expression]],
         width: int = 1,
         output_size: int = 0,
+        shared: Sequence[Expression] = (),
     ) -> None:
         self.input_size = sum(x.size for x in inputs)
         ends = (place + x.size for section in sections for place, x in section.items())
         self.output_size = max([output_size, *ends])
         writer = _Writer(inputs, (self.input_size + self.output_size) * width, width)
+        writer.shared.update(shared)
         starts, self.costs = [0], list[float]()
         for section in sections:
             writer.write({(self.input_size + at) * width: x for at, x in section.items()})
@@ -75,9 +78,9 @@ def _cost(instruction: Sequence[int]) -> float:
 class _Writer:
     """Emits instructions, and reuses each result's memory once it is no longer needed."""
 
-    def __init__(self, inputs: Sequence[expressions.Expression], reserved: int, width: int) -> None:
+    def __init__(self, inputs: Sequence[Expression], reserved: int, width: int) -> None:
         starts = np.cumsum([0, *(x.size * width for x in inputs)]).tolist()
-        self.size, self._width = reserved, width
+        self.size, self._width, self.shared = reserved, width, set[Expression]()
         self._fixed = dict(zip(inputs, starts, strict=False))
         self._free: dict[int, list[int]] = defaultdict(list)
         self.code: list[list[int]] = []
@@ -85,19 +88,19 @@ class _Writer:
         self.indices: list[np.ndarray] = []
         self.matrices: list[np.ndarray] = []
 
-    def write(self, outputs: Mapping[int, expressions.Expression]) -> None:
+    def write(self, outputs: Mapping[int, Expression]) -> None:
         outputs = {place: expressions.computed(x) for place, x in outputs.items()}
         homes = {x: place for place, x in outputs.items()}
-        order = list(expressions.postorder(outputs.values(), expressions.computed_operands))
-        uses = Counter(operand for x in order for operand in expressions.computed_operands(x))
-        places: dict[expressions.Expression, int] = {}
+        order = list(expressions.postorder(outputs.values(), computed_operands))
+        uses = Counter(operand for x in order for operand in computed_operands(x))
+        places: dict[Expression, int] = {}
         for x in order:
             if not x.operands:
                 places[x] = self._leaf(x)
                 continue
             # An operand is freed afterwards: a loop that works in place would not use vectors.
             places[x] = homes[x] if x in homes else self._claim(x.size)
-            operands = expressions.computed_operands(x)
+            operands = computed_operands(x)
             self._emit(x, places[x], [places[operand] for operand in operands])
             for operand in operands:
                 uses[operand] -= 1
@@ -107,7 +110,7 @@ class _Writer:
             if places[x] != place:
                 self._add("copy", x.size, place, places[x])
 
-    def _leaf(self, x: expressions.Expression) -> int:
+    def _leaf(self, x: Expression) -> int:
         if x not in self._fixed:
             assert x.op == "constant", f"{x.detail} is not among the inputs"
             self._fixed[x] = self._extend(x.size)
@@ -127,10 +130,16 @@ class _Writer:
         words = [OPERATIONS.index(op), size * self._width, place, *operands]
         self.code.append(words + [0] * (WORDS - len(words)))
 
-    def _emit(self, x: expressions.Expression, place: int, sources: list[int]) -> None:
+    def _emit(self, x: Expression, place: int, sources: list[int]) -> None:
         length = x.operands[0].size
         if x.op in expressions.ELEMENTWISE:
             self._add(x.op, x.size, place, *sources)
+            own = computed_operands(x)
+            if self._width > 1 and all(y in self.shared or y.op == "constant" for y in own):
+                self.shared.add(x)
+            if x in self.shared and x.op in _COSTS:  # A costly one is worked out for one row.
+                self.code[-1][1] = 1
+                self._add("fill", x.size, place, place)
         elif x.op == "join":
             for part, source in zip(x.operands, sources, strict=True):
                 self._add("copy", part.size, place, source)

@@ -138,9 +138,8 @@ class SystemLayout:
         logits = [x for rows in self.system.likelihoods for x in rows.predictors]
         numbers = sum(2 * tiling.count_entries(x, self.effects).sum() for x in logits)
         numbers += sum(SOLVERS_AT_ONCE * block.storage.size for block in self.reference_blocks)
-        return float(
-            8 * numbers + tiling.BYTES_PER_GRAM_ENTRY * len(self.rows.curvature_pattern.first)
-        )
+        entries = len(self.rows.curvature_pattern.first)
+        return float(8 * numbers + tiling.BYTES_PER_GRAM_ENTRY * entries)
 
     def seen_effects(self) -> np.ndarray:
         """Mark the effects that reach a predictor."""

@@ -136,9 +136,8 @@ class SystemBuilder:
                         terms += outcome.log_terms(linear.values, self.likelihoods[-1].shape)
                 gaussian += [draft_gaussian(x.factor, part, linear) for part in x.residuals or ()]
             terms += x.row_wise.checks if x.row_wise else []
-        self._system, used = compact(
-            self.likelihoods, gaussian, linear, layout.span(block.coefficients)
-        )
+        span = layout.span(block.coefficients)
+        self._system, used = compact(self.likelihoods, gaussian, linear, span)
         self._pieces = linear.values.pieces(used[1:])
         terms += [term for draft in gaussian for term in draft.log_terms]
         terms += [term for reading in readings for term in self._density_terms(reading)]
@@ -184,9 +183,8 @@ class SystemBuilder:
             cause = Obstacle("would move by gradients, but its density has none")
             raise ExcludedError(parameters, cause) from None
         log_size = sum(sizes[len(sizes) - log_terms :])
-        return replace(
-            system, values=record.Values(sum(sizes), indices(inputs), log_size, function)
-        )
+        values = record.Values(sum(sizes), indices(inputs), log_size, function)
+        return replace(system, values=values)
 
     def _reach(self, value: Variable) -> float:
         """Return the width of a discrete variable's support, or a guess if that has no end."""

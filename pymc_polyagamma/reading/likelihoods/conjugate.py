@@ -145,9 +145,8 @@ def sum_trials(prior: Factor, user: Factor, dependence: Dependence) -> summing_o
     owners, y = elements_in(trials, prior, dependence), dependence.number(user.point)
     chance, *ranges = (range_of(x, dependence) for x in (p, *own))
     is_inside = chance.is_finite and chance.low >= 0 and chance.high < 1
-    is_inside &= all(x.is_finite and x.low > 0 for x in ranges) and (
-        is_poisson or ranges[1].high < 1
-    )
+    is_inside &= all(x.is_finite and x.low > 0 for x in ranges)
+    is_inside &= is_poisson or ranges[1].high < 1
     if owners is None or not is_inside or prior.value in dependence.parents(p, user.point):
         return None
     if dependence.shape(user.logp) != y.shape or not y.size or y.min() < 0:

@@ -130,9 +130,9 @@ class RowWise:
         tensors[weight] = pt.constant(weights, dtype="float64")
         givens = [x for x in tensors if x not in predictors]
         family = Formula(density, predictors + givens, summed=[len(givens) - 1])
-        return Outcome(
-            family, [tensors[x] for x in predictors], [tensors[x] for x in givens], rows=rows
-        )
+        family.shared = [x for x in givens if x in inputs and not np.ptp(inputs[x][1])]
+        parts = [tensors[x] for x in predictors], [tensors[x] for x in givens]
+        return Outcome(family, *parts, rows=rows)
 
 
 def _tests_integers(density: Variable) -> bool:

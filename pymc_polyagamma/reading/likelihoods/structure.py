@@ -15,12 +15,11 @@ from pymc_polyagamma.graph.dependence import Dependence, Variables
 from pymc_polyagamma.graph.movement import data_inputs
 from pymc_polyagamma.graph.traversal import core_op_of, inputs_of, postorder, scalar_op_of
 from pymc_polyagamma.reading.affine.operations import affine_inputs, rule_for
-from pymc_polyagamma.reading.affine.value_table import ValueTable
 from pymc_polyagamma.reading.likelihoods.links import Links
 
 LONGEST_AXIS = 64
 _PRODUCTS = ("Dot", "StructuredDot", "Solve", "SolveTriangular", "Cholesky", "CholeskySolve")
-_FEWEST_ROWS, _FEW_VALUES = 4, 128
+_FEW_SCALARS, _FEW_LEVELS = 4, 128
 NOT_A_NUMBER = 2  # The kind of a NaN. That of an infinity is its sign, and any other's is 0.
 
 
@@ -28,7 +27,7 @@ class Structure:
     """What the translations of one density share. `unchecked` is left of its parameters' checks."""
 
     def __init__(self, dependence: Dependence, rows: int, gaussian: Variables) -> None:
-        self._gaussian, self._values = gaussian, ValueTable(dependence)
+        self._gaussian = gaussian
         self.dependence, self.links, self._rows = dependence, Links(dependence), rows
         self.unchecked: dict[Variable, np.ndarray] = {}
         self._bends: dict[Variable, bool] = {}
@@ -57,19 +56,31 @@ class Structure:
         curved = inputs if rule is None else [x for x in rule.modifiers if x in inputs]
         is_indexing = rule is not None and scalar_op_of(tensor) is None
         wide = [x for x in curved if self.dependence.size(x) >= self._rows and not is_indexing]
-        return bool(wide) and (any(map(self.may_have_coefficients, wide)) or self._is_long(tensor))
+        return bool(wide) and not self._has_few_values(tensor)
+
+    def _has_few_values(self, tensor: Variable) -> bool:
+        """Tell a function of scalars and counts, such as log Γ(y + α), which few values cover."""
+        dependence, parents = self.dependence, self.dependence.parents(tensor)
+        if parents & self._gaussian or sum(map(dependence.size, parents)) > _FEW_SCALARS:
+            return False
+        for x in postorder([tensor], self._elementwise_inputs):
+            if dependence.is_constant(x):
+                levels = len(np.unique(dependence.number(x)))
+                if levels > min(_FEW_LEVELS, max(1, self._rows / 4)):
+                    return False
+            elif x.owner and not self._elementwise_inputs(x):
+                return False
+        return self._rows > _FEW_SCALARS
+
+    def _elementwise_inputs(self, x: Variable) -> Sequence[Variable]:
+        if self.dependence.is_constant(x):
+            return ()
+        return data_inputs(x, self.dependence) or (inputs_of(x) if scalar_op_of(x) else ())
 
     def may_have_coefficients(self, tensor: Variable) -> bool:
         """Not so y + exp(b): as a predictor, it would drag the coefficients along as b grows."""
         terms = postorder([tensor], lambda x: affine_inputs(x, self.dependence))
         return not self._gaussian.isdisjoint(terms)
-
-    def _is_long(self, tensor: Variable) -> bool:
-        """Not so a function with few distinct values, such as log Γ(y + α) of counts."""
-        size = sum(map(self.dependence.size, self.dependence.parents(tensor)))
-        if scalar_op_of(tensor) is None or self._rows <= _FEWEST_ROWS or size > _FEW_VALUES:
-            return True
-        return len(np.unique(self._values.scaled(tensor).value)) > min(_FEW_VALUES, self._rows / 4)
 
     def is_short_parameter(self, tensor: Variable) -> bool:
         """Tell a tensor such as the cutpoints, which seems to bend only where the rows are few."""

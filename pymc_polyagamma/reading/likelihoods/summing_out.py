@@ -15,7 +15,7 @@ from pymc_polyagamma.graph import drawing, ownership
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.interval import REAL
 from pymc_polyagamma.graph.ranges import range_of
-from pymc_polyagamma.graph.traversal import has_named_dims, postorder, rebuild
+from pymc_polyagamma.graph.traversal import has_named_dims, op_name, postorder, rebuild
 from pymc_polyagamma.reading.affine.value_table import ValueTable
 from pymc_polyagamma.reading.factors import Factor
 from pymc_polyagamma.reading.likelihoods.conditions import checked_by_row
@@ -59,9 +59,6 @@ def sum_out(latent: Factor, users: Sequence[Factor], dependence: Dependence) -> 
     if not all(is_affordable(len(states), table.shape[1], table) for table in tables):
         return None
     shared = {x: x for x in postorder(densities) if latent.value not in dependence.parents(x)}
-    for x in (x for x in postorder(densities) if getattr(x.type, "dtype", "") == "bool"):
-        if (truth := range_of(x, dependence)).low == truth.high and not dependence.is_constant(x):
-            shared[x] = pt.constant(np.full(dependence.shape(x), truth.low, bool))  # A guard.
     constants = (pt.constant(np.full(shape, k, latent.point.type.dtype)) for k in states)
     given = [rebuild(densities, shared | {latent.value: state}) for state in constants]
     add_up = functools.partial(_total_of_shared_terms, dependence=dependence)
@@ -109,7 +106,9 @@ def _total_of_shared_terms(density: Variable, table: np.ndarray, dependence: Dep
 
     So do the members of a latent class, whose answers all have the same chances.
     """
-    if min(table.shape) < 2:
+    # The table of values takes 0·x to be 0, which it is only for a finite x.
+    products = (x for x in postorder([density]) if op_name(x) in ("Mul", "TrueDiv"))
+    if min(table.shape) < 2 or not all(range_of(x, dependence).is_finite for x in products):
         return total_of_each(density, table)
     values, (element, place) = ValueTable(dependence), np.nonzero(table >= 0)
     finite = values.scaled(pt.switch(abs(density) < -_NEVER, density, _NEVER))

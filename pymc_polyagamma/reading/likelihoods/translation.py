@@ -226,9 +226,8 @@ class Translation:
                 _ROW_BY_ROW,
             )
         if name not in _SOFTMAXES:
-            return scalar_formulas.reduce(
-                name, [self.at(operand, column) for column in elements[index].T]
-            )
+            terms = [self.at(operand, column) for column in elements[index].T]
+            return scalar_formulas.reduce(name, terms)
         owner = np.argsort(elements.ravel()) // elements.shape[1]
         weights = [f.exp(self.at(operand, column)) for column in elements[owner[index]].T]
         logs = self.at(operand, index) - f.log(scalar_formulas.reduce("Sum", weights))

@@ -115,9 +115,8 @@ class Reader:
             reading = Reading(factor, parents, is_discrete=factor.point.dtype[0] == "i")
             reading.is_discrete &= factor.value is None
             obstacle = Obstacle(f"feeds {factor.description}, which {error.detail}", error.advice)
-            (reading.bar if factor.value is None else reading.exclude)(
-                parents - {factor.value}, obstacle
-            )
+            note = reading.bar if factor.value is None else reading.exclude
+            note(parents - {factor.value}, obstacle)
             if gaussian.is_gaussian(factor) and factor.value is not None:
                 own = Obstacle(f"has a {factor.kind} prior that {error.detail}", error.advice)
                 reading.exclude(parents, own)
@@ -137,9 +136,8 @@ class Reader:
     def _fill(self, reading: Reading) -> None:
         factor = reading.factor
         if gaussian.is_gaussian(factor) and (factor.value is not None or factor.kind != "Normal"):
-            _note_residuals(
-                reading, gaussian.read_gaussian(factor, self._dependence), self._dependence
-            )
+            parts = gaussian.read_gaussian(factor, self._dependence)
+            _note_residuals(reading, parts, self._dependence)
         elif factor in self._heavy:
             _note_residuals(reading, [self._heavy[factor]], self._dependence)
         elif factor.value is not None and (
