@@ -96,9 +96,8 @@ def cross_validate(
         log.warning("In %s: %s", name, " ".join(fits.troubles[name]))
     fold = {"fold": (next(iter(labels)), np.asarray(names)[codes])}
     pointwise = xr.DataArray(held_out, labels | fold, list(labels), name=rv.name)
-    return elpd_result(
-        pointwise, whole - pointwise, chains * draws, len(names), bool(fits.troubles)
-    )
+    warns = bool(fits.troubles)
+    return elpd_result(pointwise, whole - pointwise, chains * draws, len(names), warns)
 
 
 def _folds(folds: Any, groups: Any, rows: np.ndarray, rng: np.random.Generator) -> tuple[Any, list]:

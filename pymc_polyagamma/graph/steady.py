@@ -209,10 +209,7 @@ def steadied(density: Variable, dependence: Dependence) -> Variable:
         return density
     rewriter = _Rewriter(tensors, dependence)
     kept = (x for x in tensors if dependence.is_constant(x) or not dependence.has_fixed_shapes(x))
-    [result] = traversal.rebuild([density], copies := {x: x for x in kept}, rewriter.copy)
-    known = dependence.ranges  # Some were given, and could not be proved again of a copy.
-    known |= {copies[x]: known[x] for x in copies if x in known}
-    return result
+    return traversal.rebuild([density], {x: x for x in kept}, rewriter.copy)[0]
 
 
 def tails_in(density: Variable, dependence: Dependence) -> list[Variable]:

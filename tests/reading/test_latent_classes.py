@@ -30,6 +30,12 @@ def log_answers(logits):
     return -np.logaddexp(0, np.where(ANSWERS, -logits, logits))
 
 
+def log_negative_binomial(alpha):
+    """With a mean of 2, for counts up to 2, in a form that keeps its digits at a vast alpha."""
+    steps = [0 * alpha, -np.log1p(2 / alpha), -np.log1p(1 / (alpha + 1)) - np.log1p(2 / alpha)]
+    return np.choose(LEVELS, steps) + (LEVELS > 0) * np.log(2) - alpha * np.log1p(2 / alpha)
+
+
 def long_format(z):
     unit, item = np.nonzero(IS_ASKED)
     pm.Bernoulli("y", logit_p=table()[z[unit], item], observed=ANSWERS[IS_ASKED])
@@ -81,9 +87,9 @@ MODELS = {
         lambda z: pm.Poisson("y", pt.exp(table()[z]), observed=LEVELS),
         lambda b, k: (LEVELS * b[k] - np.exp(b[k])).sum(1),
     ),
-    "overdispersed counts": (
+    "dispersions": (
         lambda z: pm.NegativeBinomial("y", mu=2, alpha=pt.exp(table())[z], observed=LEVELS),
-        lambda b, k: stats.nbinom.logpmf(LEVELS, np.exp(b[k]), expit(b[k] - np.log(2))).sum(1),
+        lambda b, k: log_negative_binomial(np.exp(b[k])).sum(1),
     ),
     "levels": (
         lambda z: pm.Categorical(
@@ -102,7 +108,7 @@ MODELS = {
 }
 NEAR = np.array([[0.3, -0.8, 1.1], [-0.4, 0.9, 0.2]])
 # In the first class, a chance rounds to 0 or 1, a mean overflows, or a range is left.
-FAR = {"logits": [60, -800], "long format": [60], "counts": [800, -800]}
+FAR = {"logits": [60, -800], "long format": [60], "counts": [800, -800], "dispersions": [40]}
 FAR["chances that may leave their range"] = [3]
 
 
@@ -135,7 +141,9 @@ def test_the_marginal_and_the_labels_are_exact(name):
     np.testing.assert_allclose(gaps, gaps[0], rtol=0, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", [x for x in MODELS if "covariance" not in x])
+@pytest.mark.parametrize(
+    "name", [x for x in MODELS if "covariance" not in x and x != "dispersions"]
+)
 def test_a_row_has_an_input_for_each_class_and_not_for_each_answer(name):
     [system] = detect(classes(MODELS[name][0])).problem.systems
     [rows] = system.likelihoods

@@ -15,6 +15,7 @@ from pymc_polyagamma.graph import drawing, ownership
 from pymc_polyagamma.graph.dependence import Dependence
 from pymc_polyagamma.graph.interval import REAL
 from pymc_polyagamma.graph.ranges import range_of
+from pymc_polyagamma.graph.steady import steadied, tails_in
 from pymc_polyagamma.graph.traversal import has_named_dims, op_name, postorder, rebuild
 from pymc_polyagamma.reading.affine.value_table import ValueTable
 from pymc_polyagamma.reading.factors import Factor
@@ -106,9 +107,7 @@ def _total_of_shared_terms(density: Variable, table: np.ndarray, dependence: Dep
 
     So do the members of a latent class, whose answers all have the same chances.
     """
-    # The table of values takes 0·x to be 0, which it is only for a finite x.
-    products = (x for x in postorder([density]) if op_name(x) in ("Mul", "TrueDiv"))
-    if min(table.shape) < 2 or not all(range_of(x, dependence).is_finite for x in products):
+    if min(table.shape) < 2 or _needs_a_formula(density, dependence):
         return total_of_each(density, table)
     values, (element, place) = ValueTable(dependence), np.nonzero(table >= 0)
     finite = values.scaled(pt.switch(abs(density) < -_NEVER, density, _NEVER))
@@ -121,6 +120,13 @@ def _total_of_shared_terms(density: Variable, table: np.ndarray, dependence: Dep
     dependence.ranges[shared] = REAL
     total = pt.dot(counts.toarray(), shared)
     return pt.switch(total > _NEVER / 2, total, -np.inf)
+
+
+def _needs_a_formula(density: Variable, dependence: Dependence) -> bool:
+    """A table of values would take 0·NaN to be 0, and hide the terms that must be made steady."""
+    products = (x for x in postorder([density]) if op_name(x) in ("Mul", "TrueDiv"))
+    is_delicate = steadied(density, dependence) is not density or tails_in(density, dependence)
+    return bool(is_delicate) or not all(range_of(x, dependence).is_finite for x in products)
 
 
 def total_of_each(density: Variable, table: np.ndarray) -> Any:

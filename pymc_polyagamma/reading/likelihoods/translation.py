@@ -22,6 +22,7 @@ from pymc_polyagamma.reading.likelihoods.conditions import Checks, row_condition
 from pymc_polyagamma.reading.likelihoods.structure import LONGEST_AXIS, NOT_A_NUMBER, Structure
 from pymc_polyagamma.reading.obstacles import UnsupportedError, operation_name
 
+_NOT_ROW_WISE = "is not a row-wise function of a few predictors"
 _ROW_BY_ROW = "Write each row's density with elementwise functions, or use NUTS."
 _SOFTMAXES = ("Softmax", "LogSoftmax")
 _ABSORBING = {ps.Mul: 0.0, ps.Add: -np.inf}
@@ -40,10 +41,7 @@ class SplitError(Exception):
 
 def _unsupported(tensor: Variable | str) -> UnsupportedError:
     name = tensor if isinstance(tensor, str) else operation_name(tensor)
-    return UnsupportedError(
-        f"is not a row-wise function of a few predictors, as it passes through `{name}`",
-        _ROW_BY_ROW,
-    )
+    return UnsupportedError(f"{_NOT_ROW_WISE}, as it passes through `{name}`", _ROW_BY_ROW)
 
 
 class Translation:
@@ -221,8 +219,8 @@ class Translation:
         elements = scalar_formulas.reduced_elements(op_of(tensor), self._dependence.shape(operand))
         if not 0 < elements.shape[1] <= LONGEST_AXIS:
             raise UnsupportedError(
-                f"is not a row-wise function of a few predictors, as `{operation_name(tensor)}` "
-                f"joins {elements.shape[1]:,} terms in one row, and {LONGEST_AXIS} are the most",
+                f"{_NOT_ROW_WISE}, as `{operation_name(tensor)}` joins {elements.shape[1]:,} "
+                f"terms in one row, and {LONGEST_AXIS} are the most",
                 _ROW_BY_ROW,
             )
         if name not in _SOFTMAXES:
