@@ -106,9 +106,8 @@ def tabulate(outcomes: dict[str, Result | str]) -> pd.DataFrame:
             both_converged = row["status"] == rows[reference]["status"] == OK
             if both_converged and row["disagreement_mcse"] >= _MAX_DISAGREEMENT:
                 row["status"] = f"disagrees with {reference}"
-    table = pd.DataFrame(
-        list(rows.values()), index=pd.Index(rows, name="sampler"), columns=_COLUMNS
-    )
+    samplers = pd.Index(rows, name="sampler")
+    table = pd.DataFrame(list(rows.values()), index=samplers, columns=_COLUMNS)
     return table.astype(dict.fromkeys(_COLUMNS[1:], float))
 
 

@@ -108,9 +108,8 @@ def _special_form(x: Variable, name: str, dependence: Dependence) -> Interval | 
 def _of_finite(result: Interval) -> Callable[..., Interval]:
     def bound(*operands: Interval) -> Interval:
         whole = hull(*operands)
-        return (
-            replace(result, may_be_nan=whole.may_be_nan) if whole.is_bounded else interval.ANYTHING
-        )
+        known = replace(result, may_be_nan=whole.may_be_nan)
+        return known if whole.is_bounded else interval.ANYTHING
 
     return bound
 

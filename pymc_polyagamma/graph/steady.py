@@ -229,9 +229,8 @@ def tails_in(density: Variable, dependence: Dependence) -> list[Variable]:
 class _Rewriter:
     def __init__(self, tensors: Sequence[Variable], dependence: Dependence) -> None:
         self._dependence, self._differences = dependence, Differences(dependence)
-        self._has_gamma = any(
-            op_name(x) == "GammaLn" and not dependence.is_constant(x) for x in tensors
-        )
+        varying = (x for x in tensors if not dependence.is_constant(x))
+        self._has_gamma = "GammaLn" in map(op_name, varying)
         # Only a whole sum is looked at, never the partial sums on the way to it.
         outer = (x for x in tensors if self._has_gamma and not self._differences.parts(x))
         self._wholes = {tensors[-1], *(y for x in outer for y in inputs_of(x))}

@@ -1,5 +1,7 @@
 """Many units in a few classes, whose members share the terms of their densities."""
 
+import json
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -191,3 +193,14 @@ def test_a_count_of_zero_does_not_hide_a_mean_that_is_out_of_range():
     found = detect(model)
     state = state_at(found.problem, found.initial_point | {"b": np.array([[-3, 0, 0], [0, 0, 0]])})
     assert found.imputers[0].draw(np.tile(state, (50, 1)), np.random.default_rng(0)).all()
+
+
+@pytest.mark.parametrize(("rows", "is_sharp"), [(600, True), (4, False)])
+def test_a_spread_that_many_rows_fix_moves_by_gradients_too(rows, is_sharp):
+    y = np.random.default_rng(0).normal(np.resize([-2, 2], rows))
+    with pm.Model() as model:
+        z = pm.Categorical("z", pm.Dirichlet("w", np.ones(2)), shape=rows)
+        pm.Normal("y", pm.Normal("means", [-2, 2], 3)[z], pm.HalfNormal("sd"), observed=y)
+    steps = json.loads(pg.sample(20, chains=1, model=model, **QUIET)["posterior"].attrs["steps"])
+    moved = {x["variables"] for x in steps if x["step"] in ("HMC", "NUTS")}
+    assert {"sd" in variables for variables in moved} == {is_sharp}

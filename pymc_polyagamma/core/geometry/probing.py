@@ -53,13 +53,19 @@ def _separate(workspace: Workspace, chosen: np.ndarray | bool = True) -> bool:
 
 
 def _is_mild(workspace: Workspace, position: int) -> bool:
-    """Tell whether a scale hardly reshapes its coefficients' posterior, so there is no funnel."""
-    state, [block], levels = workspace.state, workspace.blocks, []
-    for moved in (state[position] + _NUDGE, state[position]):
+    """Tell whether a scale hardly reshapes its coefficients' posterior, so there is no funnel.
+
+    n coefficients alone give its log a curvature of about 2n. If rows give more, it varies less.
+    """
+    state, [block], levels, logs = workspace.state, workspace.blocks, [], []
+    for moved in state[position] + np.array([_NUDGE, -_NUDGE, 0]):
         state[position] = moved
-        is_valid = workspace.values.refresh() and math.isfinite(block.whiten_position())
-        levels.append(block.solvers[block.current].log_determinant if is_valid else math.nan)
-    return bool(abs(levels[0] - levels[1]) < _MILD * _NUDGE * _shaped_by(workspace, position).sum())
+        levels.append(block.whiten_position() if workspace.values.refresh() else math.nan)
+        logs.append(block.solvers[block.current].log_determinant)
+    count = _shaped_by(workspace, position).sum()
+    curvature = np.dot(levels, [-1, -1, 2]) / _NUDGE**2
+    size = np.sqrt(count * np.maximum(count, curvature / 2))  # It is NaN if a nudge was invalid.
+    return bool(abs(logs[0] - logs[2]) < _MILD * _NUDGE * size)
 
 
 def _share_scales(workspace: Workspace) -> list[Indices]:

@@ -53,9 +53,8 @@ class Checks:
 
     def sorted(self, check: Variable) -> tuple[list[Variable], list[Variable]]:
         """Return the fatal conditions of a check and the others, without those that never fail."""
-        own = [
-            x for x in conditions(check, self._dependence) if not always_holds(x, self._dependence)
-        ]
+        every = conditions(check, self._dependence)
+        own = [x for x in every if not always_holds(x, self._dependence)]
         is_error = not getattr(op_of(check), "can_be_replaced_by_ninf", False)
         fatal = [x for x in own if is_error or self._is_fatal(x)]
         return fatal, [x for x in own if x not in fatal]

@@ -85,9 +85,8 @@ def _open_conditions(prior: Factor, dependence: Dependence) -> list[Variable]:
     own = parameters(prior.distribution)
     below = set(postorder(own))
     checks = postorder([prior.checked_logp], known=below)
-    found = [
-        y for x in checks if isinstance(op_of(x), CheckAndRaise) for y in conditions(x, dependence)
-    ]
+    checks = (x for x in checks if isinstance(op_of(x), CheckAndRaise))
+    found = [y for x in checks for y in conditions(x, dependence)]
     found += [own[-1] > 0] if type(prior.op) in _WAITING_TIMES else []
     has_nan = any(np.isnan(dependence.number(x)).any() for x in own)  # As from a hole in the data.
     found += [abs(x) < np.inf for x in own if has_nan or not range_of(x, dependence).is_finite]

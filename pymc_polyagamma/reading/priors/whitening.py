@@ -101,9 +101,8 @@ def _correlated(
     whitened = _whitened(residual, elements, linear)
     repeats = whitened.size / np.prod(shape[:-1])
     log_term = repeats * pt.log(pt.diagonal(whitening, axis1=-2, axis2=-1)).sum()
-    return GaussianDraft(
-        factor.name, whitened, Scaled.constant(1.0).flat(whitened.shape), [log_term]
-    )
+    weight = Scaled.constant(1.0).flat(whitened.shape)
+    return GaussianDraft(factor.name, whitened, weight, [log_term])
 
 
 def _whitened(residual: forms.Form, whitening: Scaled, linear: operations.Linearizer) -> forms.Form:
