@@ -216,8 +216,10 @@ def run_whole_chains(
     partial = [own["lp"].copy() for own in run.stats]
     began = time.perf_counter()  # Drawing what was summed out is part of sampling.
     draw = functools.partial(results.value_draws, detection)
-    streams = [None] * len(partial) if later else output_rng.spawn(len(partial))
-    values = threads.on_threads(draw, run.states, streams, partial)
+    if detection.imputers and not later:
+        values = threads.on_threads(draw, run.states, output_rng.spawn(len(partial)), partial)
+    else:
+        values = [draw(states, None) for states in run.states]
     run = dataclasses.replace(run, seconds=run.seconds + time.perf_counter() - began)
     lp = later or results.lp_of_chains(model, detection, values, partial)
     idata = results.to_arviz(outputs, values, run, lp, **idata_kwargs or {})
