@@ -288,6 +288,21 @@ def mixture(rows: int = 1000, summed_out: bool = False) -> None:
         pm.Poisson("count", rates[pm.Categorical("label", weights, shape=rows)], observed=counts)
 
 
+def latent_classes(people: int = 1200, items: int = 12, summed_out: bool = False) -> None:
+    """Latent classes: 1,200 simulated people in three classes, who answer twelve items."""
+    rng, centres = np.random.default_rng(0), np.array([[-2.0], [0.0], [2.0]])
+    truth = rng.normal(centres, 0.7, (3, items))[rng.integers(3, size=people)]
+    answers = (truth > rng.logistic(size=truth.shape)).astype(int)
+    weights = pm.Dirichlet("weights", np.full(3, 2))
+    logits = pm.Normal("logits", centres, 0.7, shape=(3, items))
+    if summed_out:
+        each = pm.logp(pm.Bernoulli.dist(logit_p=logits), answers[:, None]).sum(axis=-1)
+        pm.Potential("answers", pm.math.logsumexp(pm.math.log(weights) + each, axis=1).sum())
+    else:
+        own = logits[pm.Categorical("class", weights, shape=people)]
+        pm.Bernoulli("answers", logit_p=own, observed=answers)
+
+
 HEADLINE = [
     diabetes,
     credit_default,
@@ -311,12 +326,13 @@ MODELS: dict[str, Callable[[], None]] = {
     model.__name__: model
     for model in [*HEADLINE, tall, census, wide_horseshoe, texts, grants, speech]
 }
-MODELS |= {model.__name__: model for model in (exam_scores, house_prices, mixture)}
+MODELS |= {model.__name__: model for model in (exam_scores, house_prices, mixture, latent_classes)}
 MODELS["herds_centred"] = lambda: herds(centred=True)
 MODELS["item_response_centred"] = lambda: item_response(centred=True)
 # NUTS cannot move a discrete variable, so it gets the same posterior with those summed out.
 FOR_NUTS: dict[str, Callable[[], None]] = {"occupancy": lambda: occupancy(summed_out=True)}
 FOR_NUTS["mixture"] = lambda: mixture(summed_out=True)
+FOR_NUTS["latent_classes"] = lambda: latent_classes(summed_out=True)
 
 
 def build(add: Callable[..., None], *arguments: int) -> pm.Model:

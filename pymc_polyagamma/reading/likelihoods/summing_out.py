@@ -23,7 +23,7 @@ from pymc_polyagamma.reading.likelihoods.conditions import checked_by_row
 from pymc_polyagamma.reading.likelihoods.structure import LONGEST_AXIS
 
 _MOST_TERMS, _SHORT_VECTOR = 2048, 8
-_MOST_LEVELS, _FEWEST_USES = 8, 8  # Of an answer, and of a shared term, on average.
+_MOST_LEVELS, _FEWEST_USES = 16, 8  # Of an answer, and of a shared term, on average.
 _NEVER = np.float64(-1e30)  # For a term that is not finite: counted 0 times, it must give 0.
 
 # Draws of a value variable, along the first axis, and the terms of their log densities.
