@@ -159,6 +159,9 @@ class Tile:
         inputs = [np.vstack([*p, *g]) for p, g in map(rows.inputs_at, effects)]
         self.inputs = np.hstack(inputs)[:, :HEIGHT].copy()
         self.family, self.count = rows.family, len(rows.predictors)
+        for x in getattr(self.family, "shared", ()):  # In a real tile, all rows are of one draw.
+            own = self.inputs[self.family.inputs.index(x)]
+            own[:] = own[0]
         varying = [k for k, x in enumerate(rows.givens) if not x.is_constant]
         self.moving = [*range(self.count), *(self.count + k for k in varying)]
         self.pairs = self.family.pairs(self.count, coupled)

@@ -69,7 +69,7 @@ def sum_out(latent: Factor, users: Sequence[Factor], dependence: Dependence) -> 
     terms = [log_total(totals)]
     for density, owner in zip(given[0][1:], owned[1:], strict=True):
         terms.append(density.ravel()[pt.constant(np.flatnonzero(owner == NO_OWNER))])
-    logs = pt.stack(totals)
+    logs = steadied(pt.stack(totals), dependence)
     return Marginal(terms, [logs], functools.partial(_draw_states, states))
 
 
